@@ -14,9 +14,10 @@ use crate::model::{Fault, Meaning, Shape, Types};
 #[inline]
 pub fn envelope(object: &str) -> Option<(Datum<'_>, Datum<'_>)> {
     let first = object.as_bytes().get(1..)?.trim_ascii_start();
-    if !first.starts_with(b"\"schema\"") && !first.starts_with(b"\"payload\"") {
-        return None;
-    }
+    (first.starts_with(b"\"schema\"") || first.starts_with(b"\"payload\"")).then(|| schema_and_payload(object))?
+}
+
+fn schema_and_payload(object: &str) -> Option<(Datum<'_>, Datum<'_>)> {
     let (mut schema, mut payload, mut members) = (None, None, 0);
     let each = |name: &str, datum| {
         match name {

@@ -61,21 +61,21 @@ impl Formats {
     }
 
     /// The part by its schema, if it names one.
-    #[inline]
+    #[inline(always)]
     pub fn framed<'a>(&'a self, record: &Record<'a>, part: Part) -> Option<Decoded<Node<'a>>> {
         let frame = framing::frame(record, part)?;
         Some(self.recent.find(frame.id).map_or_else(|| Err(unframed(part)), |schema| frame.read(schema)))
     }
 
     /// The payload, if the object is a Kafka Connect envelope.
-    #[inline]
+    #[inline(always)]
     pub fn enveloped<'a>(&self, object: &'a str, part: Part, is_data: bool) -> Option<Decoded<Node<'a>>> {
         let (schema, payload) = connect::envelope(object).filter(|_| !is_data)?;
         Some(self.envelopes.lock().expect("a panic ends the process")[part as usize].read(schema, payload))
     }
 
     /// `envelope_is_data` says that the table has columns of an envelope's names.
-    #[inline]
+    #[inline(always)]
     pub fn value<'a>(&'a self, record: &Record<'a>, route: &Route, envelope_is_data: bool) -> Decoded<Content<'a>> {
         let Some(bytes) = record.value else { return Ok(Content::Tombstone) };
         let is_event = route.envelope == Some(Envelope::Debezium);

@@ -32,10 +32,10 @@ pub fn whole(value: &[u8]) -> Decoded<&str> {
     valid(text).ok_or_else(|| malformed(text))
 }
 
-#[inline]
+#[inline(always)]
 pub fn text(value: &[u8]) -> Decoded<&str> {
     let value = value.strip_prefix(b"\xef\xbb\xbf").unwrap_or(value);
-    let text = str::from_utf8(value).map_err(|_| Fault::unreadable("the value is not UTF-8"))?;
+    let text = simdutf8::basic::from_utf8(value).map_err(|_| Fault::unreadable("the value is not UTF-8"))?;
     if is_too_deep(value) {
         return Err(Fault::unreadable(format!("the value is nested deeper than the limit of {MAX_DEPTH}")));
     }
@@ -62,7 +62,7 @@ pub fn is_too_deep(json: &[u8]) -> bool {
 }
 
 #[cold]
-fn malformed(text: &str) -> Box<Fault> {
+pub fn malformed(text: &str) -> Box<Fault> {
     let detail = serde_json::from_str::<&RawValue>(text).err().map(|error| error.to_string());
     Box::new(Fault::new(Reason::Unreadable, None, "the value is not valid JSON", detail.as_deref()))
 }

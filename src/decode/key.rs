@@ -4,11 +4,11 @@ use super::content::Formats;
 use super::framing::Part;
 use super::node::Node;
 use super::row::Row;
-use super::{Datum, Decoded, json, tree};
+use super::{Datum, Decoded, json, layout, tree};
 use crate::config::{KeyFormat, KeyFrom};
 use crate::model::{Fault, Kind, Mutation, Record, Target};
 
-#[inline]
+#[inline(always)]
 pub fn read(record: &Record<'_>, formats: &Formats, row: &mut Row<'_>) -> Decoded {
     let target = row.target;
     let Some(&first) = target.key.first().filter(|_| target.route.key_from == KeyFrom::Key) else { return Ok(()) };
@@ -22,6 +22,9 @@ pub fn read(record: &Record<'_>, formats: &Formats, row: &mut Row<'_>) -> Decode
         KeyFormat::Int64 => Datum::Int(i64::from_be_bytes(key.try_into().map_err(|_| sized(8))?)),
         KeyFormat::Text => Datum::Text(text()?),
         KeyFormat::Auto => {
+            if let (Kind::Int { .. }, [], Some(number)) = (target.kind(first), record.headers.0, layout::natural(key)) {
+                return row.put(first, Datum::Int(number));
+            }
             if let Some(node) = formats.framed(record, Part::Key) {
                 return tree::read_key(node?, first, row);
             }

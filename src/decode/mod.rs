@@ -10,6 +10,7 @@ mod debezium;
 mod framing;
 mod json;
 mod key;
+mod layout;
 mod meaning;
 mod node;
 mod outline;
@@ -27,6 +28,7 @@ use content::{Content, Formats};
 use framing::Part;
 pub use framing::compile as compile_schema;
 pub use key::{EncodedKey, encode as encode_key};
+use layout::Layout;
 pub use outline::Outline;
 use row::Row;
 
@@ -62,6 +64,7 @@ enum Datum<'a> {
 pub struct Decoder {
     plan: Arc<Plan>,
     mutations: Vec<Mutation>,
+    layouts: Vec<Layout>,
     formats: Formats,
     frames_keys: bool,
     /// For each route, the columns that `unknown_fields = "add"` asks for. Until they are there,
@@ -76,6 +79,7 @@ impl Decoder {
         Self {
             mutations: vec![Mutation::default(); routes],
             new_columns: vec![Vec::new(); routes],
+            layouts: Vec::from_iter((0..routes).map(|_| Layout::default())),
             formats: Formats::default(),
             frames_keys,
             plan,
@@ -105,7 +109,12 @@ impl Decoder {
             }
             let deletes = content.deletes();
             key::read(record, &self.formats, &mut row)?;
-            tree::read(content, &mut row)?;
+            match content {
+                Content::Json(text) if text.starts_with('{') && target.document.is_none() => {
+                    self.layouts[route].read(text, &mut row)?;
+                }
+                content => tree::read(content, &mut row)?,
+            }
             row.finish(record, deletes, &mut self.new_columns[route])?;
         }
         Ok(&mut self.mutations)

@@ -34,14 +34,20 @@ impl<'a> Row<'a> {
     /// A field of the record's value. `sql` is the type that its schema suggests, or empty.
     #[inline(always)]
     pub fn field(&mut self, name: &str, datum: Datum<'_>, sql: &'static str) -> Decoded {
+        self.place(name, datum, sql).map(drop)
+    }
+
+    /// As `field`, and gives the column that it filled.
+    #[inline(always)]
+    pub fn place(&mut self, name: &str, datum: Datum<'_>, sql: &'static str) -> Decoded<Option<usize>> {
         let target = self.target;
         let lenient = self.key_only || target.document.is_some();
         let column = match target.field(name, self.next) {
             Field::Column(column) => column,
-            _ if lenient => return Ok(()),
-            Field::Unknown if target.route.unknown_fields == UnknownFields::Ignore => return Ok(()),
+            _ if lenient => return Ok(None),
+            Field::Unknown if target.route.unknown_fields == UnknownFields::Ignore => return Ok(None),
             Field::Unknown if target.route.unknown_fields == UnknownFields::Add => {
-                return self.ask_for_column(name, datum, sql);
+                return self.ask_for_column(name, datum, sql).map(|()| None);
             }
             field => return Err(self.homeless(name, field)),
         };
@@ -51,7 +57,7 @@ impl<'a> Row<'a> {
             Role::Plain | Role::Reduced(_) | Role::SoftDelete => !lenient,
             Role::Document | Role::Metadata | Role::Generated => false,
         };
-        if is_read { self.put(column, datum) } else { Ok(()) }
+        if is_read { self.put(column, datum).map(|()| Some(column)) } else { Ok(None) }
     }
 
     #[cold]
@@ -117,9 +123,19 @@ impl<'a> Row<'a> {
     #[inline(always)]
     pub fn put(&mut self, column: usize, datum: Datum<'_>) -> Decoded {
         let target = self.target;
-        self.next = column + 1;
         let value = convert(datum, target.kind(column), target.route.epoch_unit, &mut self.mutation.bytes);
-        let value = value.map_err(|why| self.misfit(column, why))?;
+        self.set(column, value.map_err(|why| self.misfit(column, why))?)
+    }
+
+    /// Where the bytes of a value for `set` go.
+    #[inline]
+    pub fn bytes(&mut self) -> &mut Vec<u8> {
+        &mut self.mutation.bytes
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, column: usize, value: Value) -> Decoded {
+        self.next = column + 1;
         let slot = &mut self.mutation.slots[column];
         if slot.action == Action::Keep {
             *slot = Slot::set(value);
@@ -167,7 +183,7 @@ impl<'a> Row<'a> {
     }
 
     /// Decides what the record does, and fills the columns that no field fills.
-    #[inline]
+    #[inline(always)]
     pub fn finish(mut self, record: &Record<'_>, deletes: bool, wanted: &mut Vec<NewColumn>) -> Decoded {
         let target = self.target;
         if let Some(column) = self.missing_key().filter(|_| !(deletes && target.appends())) {

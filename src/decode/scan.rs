@@ -5,17 +5,32 @@ use serde_json::value::RawValue;
 
 use super::{Datum, Decoded, json};
 
+pub struct Scanner<'a> {
+    pub text: &'a str,
+    pub at: usize,
+}
+
 /// Calls `each` with every member. `Ok(None)` if the text is not exactly one valid object.
 #[inline]
 pub fn members<'a>(object: &'a str, mut each: impl FnMut(&str, Datum<'a>) -> Decoded) -> Decoded<Option<()>> {
-    let mut scanner = Scanner { text: object, at: 0 };
-    if !scanner.eat(b'{') {
-        return Ok(None);
-    }
-    if !scanner.eat(b'}') {
-        loop {
+    Scanner { text: object, at: 0 }.members(|name, datum, _| each(name, datum))
+}
+
+impl<'a> Scanner<'a> {
+    /// Goes on from the object's start, or from the end of a value. `each` also gets the text that
+    /// leads from there to the member's value.
+    #[inline]
+    pub fn members(mut self, mut each: impl FnMut(&str, Datum<'a>, &'a str) -> Decoded) -> Decoded<Option<()>> {
+        let mut from = self.at;
+        let mut has_more = match from {
+            0 if self.eat(b'{') => !self.eat(b'}'),
+            1.. if self.eat(b',') => true,
+            1.. if self.eat(b'}') => false,
+            _ => return Ok(None),
+        };
+        while has_more {
             let (name, unescaped);
-            name = match scanner.value() {
+            name = match self.value() {
                 Some(Datum::Plain(name)) => name,
                 Some(Datum::Json(escaped)) if escaped.starts_with('"') => {
                     let Some(name) = json::string(escaped) else { return Ok(None) };
@@ -24,29 +39,24 @@ pub fn members<'a>(object: &'a str, mut each: impl FnMut(&str, Datum<'a>) -> Dec
                 }
                 _ => return Ok(None),
             };
-            let Some(value) = scanner.eat(b':').then(|| scanner.value()).flatten() else { return Ok(None) };
-            // So that `1x` is bad JSON, rather than a good 1 or a bad field.
-            let has_more = scanner.eat(b',');
-            if !has_more && !scanner.eat(b'}') {
+            if !self.eat(b':') || self.peek().is_none() {
                 return Ok(None);
             }
-            each(name, value)?;
-            if !has_more {
-                break;
+            let lead = &self.text[from..self.at];
+            let Some(value) = self.value() else { return Ok(None) };
+            from = self.at;
+            // So that `1x` is bad JSON, rather than a good 1 or a bad field.
+            has_more = self.eat(b',');
+            if !has_more && !self.eat(b'}') {
+                return Ok(None);
             }
+            each(name, value, lead)?;
         }
+        Ok(self.peek().is_none().then_some(()))
     }
-    Ok(scanner.peek().is_none().then_some(()))
-}
 
-struct Scanner<'a> {
-    text: &'a str,
-    at: usize,
-}
-
-impl<'a> Scanner<'a> {
     #[inline(always)]
-    fn rest(&self) -> &'a [u8] {
+    pub fn rest(&self) -> &'a [u8] {
         &self.text.as_bytes()[self.at..]
     }
 
@@ -75,7 +85,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline(always)]
-    fn value(&mut self) -> Option<Datum<'a>> {
+    pub fn value(&mut self) -> Option<Datum<'a>> {
         let (datum, len) = match (self.peek()?, self.rest()) {
             (b'"', rest) => match plain_string(&rest[1..]) {
                 Some(len) => (Datum::Plain(&self.text[self.at + 1..][..len]), len + 2),
@@ -99,7 +109,7 @@ impl<'a> Scanner<'a> {
 
 /// The length up to the closing quote, if no escape or control character comes first.
 #[inline(always)]
-fn plain_string(bytes: &[u8]) -> Option<usize> {
+pub fn plain_string(bytes: &[u8]) -> Option<usize> {
     const ONES: u64 = u64::MAX / 255;
     let (words, tail) = bytes.as_chunks::<8>();
     for (index, word) in words.iter().enumerate() {

@@ -13,8 +13,40 @@ const DAYS: Range<i64> = -2_440_588..106_700_000;
 /// The years 2000 to 2100, in microseconds. No number falls in it under two units.
 const PLAUSIBLE: Range<i64> = 946_684_800_000_000..4_102_444_800_000_000;
 
-#[inline]
+#[inline(always)]
 pub fn from_text(text: &str, kind: &Kind, unit: Option<EpochUnit>) -> Result<Value, Why> {
+    match (kind, usual(text.as_bytes())) {
+        (Kind::Timestamp { precision: 6, .. }, Some(micros)) => Ok(Value::Int(micros)),
+        _ => from_any_text(text, kind, unit),
+    }
+}
+
+/// `2026-01-31T12:00:00`, then up to six decimals, then `Z`: what most producers write, by fixed places.
+#[inline(always)]
+fn usual(text: &[u8]) -> Option<i64> {
+    const FORM: u128 = u128::from_le_bytes(*b"0000-00-00T00:00");
+    // Added to a digit above nine, or to a wrong separator, these set its top bit.
+    const ROOM: u128 = u128::from_le_bytes(*b"vvvv\x7fvv\x7fvv\x7fvv\x7fvv");
+    const TOPS: u128 = (u128::MAX / 255) << 7;
+    let (head, [b':', s1 @ b'0'..=b'5', s2 @ b'0'..=b'9', fraction @ .., b'Z']) = text.split_first_chunk()? else {
+        return None;
+    };
+    let digits = u128::from_le_bytes(*head) ^ FORM;
+    let pair = |at: u32| i64::from((digits >> (8 * at)) as u8) * 10 + i64::from((digits >> (8 * at + 8)) as u8);
+    let (hour, minute, second) = (pair(11), pair(14), i64::from((s1 - b'0') * 10 + (s2 - b'0')));
+    ((digits | digits.wrapping_add(ROOM)) & TOPS == 0 && hour < 24 && minute < 60).then_some(())?;
+    let fraction = match fraction {
+        [] => 0,
+        [b'.', decimals @ ..] if (1..=6).contains(&decimals.len()) => {
+            Cursor(decimals).number(decimals.len())? * [100_000, 10_000, 1000, 100, 10, 1][decimals.len() - 1]
+        }
+        _ => return None,
+    };
+    let days = calendar::days(pair(0) * 100 + pair(2), pair(5), pair(8))?;
+    Some(days * MICROS_A_DAY + ((hour * 60 + minute) * 60 + second) * 1_000_000 + fraction)
+}
+
+fn from_any_text(text: &str, kind: &Kind, unit: Option<EpochUnit>) -> Result<Value, Why> {
     let text = text.trim_ascii();
     // With a unit set, 20240310 is a number rather than a date.
     let counted = unit.is_some() && text.bytes().all(|byte| byte.is_ascii_digit());
@@ -88,60 +120,12 @@ struct Cursor<'a>(&'a [u8]);
 impl Cursor<'_> {
     #[inline]
     fn timestamp(mut self) -> Option<Written> {
-        if let Some(written) = self.usual() {
-            return Some(written);
-        }
         let before_christ = self.0.strip_suffix(b" BC").inspect(|rest| self.0 = rest).is_some();
         let (year, month, day) = self.date()?;
         let days = calendar::days(if before_christ { 1 - year } else { year }, month, day)?;
         let micros = if self.eat(b"Tt ") { self.clock()? } else { 0 };
         let offset = self.offset()?;
         self.0.is_empty().then_some(Written { days, micros, offset })
-    }
-
-    /// `2026-01-31T12:00:00`, then up to six decimals, then `Z`: what most producers write, by fixed places.
-    #[inline]
-    fn usual(&self) -> Option<Written> {
-        let [
-            c1,
-            c2,
-            y1,
-            y2,
-            b'-',
-            m1,
-            m2,
-            b'-',
-            d1,
-            d2,
-            b'T',
-            h1,
-            h2,
-            b':',
-            n1,
-            n2,
-            b':',
-            s1,
-            s2,
-            ref fraction @ ..,
-            b'Z',
-        ] = *self.0
-        else {
-            return None;
-        };
-        let digits = [c1, c2, y1, y2, m1, m2, d1, d2, h1, h2, n1, n2, s1, s2].map(|digit| digit.wrapping_sub(b'0'));
-        let [century, year, month, day, hour, minute, second] =
-            [0, 2, 4, 6, 8, 10, 12].map(|at| i64::from(digits[at]) * 10 + i64::from(digits[at + 1]));
-        let fraction = match fraction {
-            [] => 0,
-            [b'.', decimals @ ..] if (1..=6).contains(&decimals.len()) => {
-                Cursor(decimals).number(decimals.len())? * [100_000, 10_000, 1000, 100, 10, 1][decimals.len() - 1]
-            }
-            _ => return None,
-        };
-        (digits.iter().fold(0, |most, digit| *digit.max(&most)) < 10 && hour < 24 && minute < 60 && second < 60)
-            .then_some(())?;
-        let micros = ((hour * 60 + minute) * 60 + second) * 1_000_000 + fraction;
-        Some(Written { days: calendar::days(century * 100 + year, month, day)?, micros, offset: 0 })
     }
 
     #[inline]
@@ -224,5 +208,24 @@ impl Cursor<'_> {
     #[inline]
     fn eat(&mut self, any_of: &[u8]) -> bool {
         self.0.first().is_some_and(|byte| any_of.contains(byte)) && self.0.split_off_first().is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_usual_form_reads_as_any_other() {
+        let (mut random, kind) = (fastrand::Rng::with_seed(1), Kind::Timestamp { zoned: true, precision: 6 });
+        for _ in 0..20_000 {
+            let mut text = b"2024-02-29T23:59:59.125Z".to_vec();
+            for _ in 0..random.usize(..3) {
+                text[random.usize(..24)] = if random.bool() { random.digit(10) as u8 } else { random.u8(..128) };
+            }
+            let text = str::from_utf8(&text).unwrap();
+            assert_eq!(from_text(text, &kind, None), from_any_text(text, &kind, None), "{text}");
+        }
+        assert_eq!(usual(b"1970-01-02T00:00:01.5Z"), Some(MICROS_A_DAY + 1_500_000));
     }
 }

@@ -132,13 +132,26 @@ impl Message<'_> {
         (self.0.rkt, self.0.partition) == (other.0.rkt, other.0.partition) && self.error().or(other.error()).is_none()
     }
 
+    /// Asking librdkafka costs two allocations even if there are no headers. But it leaves records as
+    /// Kafka lays them out, where the count of headers follows the value.
     #[inline]
-    pub fn record<'a>(&'a self, packed: &'a mut Vec<u8>) -> Record<'a> {
+    fn surely_lacks_headers(&self, next: &Self) -> bool {
+        let end = self.0.payload.cast::<u8>().wrapping_add(self.0.len);
+        let gap = next.0.payload.addr().wrapping_sub(end.addr()).wrapping_sub(next.0.key_len);
+        // SAFETY: only a record's framing fits in so small a gap, so both values, and the byte between them, lie in one buffer.
+        !self.0.payload.is_null() && (1..16).contains(&gap) && next.0.key < next.0.payload && unsafe { *end } == 0
+    }
+
+    /// `next` is the record that follows it, if that is at hand.
+    #[inline]
+    pub fn record<'a>(&'a self, next: Option<&Self>, packed: &'a mut Vec<u8>) -> Record<'a> {
         let (message, mut headers) = (&*self.0, ptr::null_mut());
         packed.clear();
         // SAFETY: all that these calls give is owned by the message, which outlives `'a`.
         unsafe {
-            rd::rd_kafka_message_headers(message, &mut headers);
+            if !next.is_some_and(|next| self.surely_lacks_headers(next)) {
+                rd::rd_kafka_message_headers(message, &mut headers);
+            }
             for index in 0..if headers.is_null() { 0 } else { rd::rd_kafka_header_cnt(headers) } {
                 let (mut name, mut value, mut len) = (ptr::null(), ptr::null(), 0);
                 rd::rd_kafka_header_get_all(headers, index, &mut name, &mut value, &mut len);
@@ -246,5 +259,5 @@ pub fn return_memory_sooner() {
     /// `mi_option_purge_delay`, which the crate does not name.
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
     // SAFETY: it stores one number, and `main` calls it before there is a second thread.
-    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, 50) }
+    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, 25) }
 }

@@ -16,7 +16,9 @@ pub enum Value {
     Bytes(Span),
 }
 
+/// Aligned as the other payloads of a `Value` are, which is then copied in two steps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(align(8))]
 pub struct Span {
     pub start: u32,
     pub len: u32,
@@ -67,11 +69,11 @@ impl Value {
 
     /// Appends a form that is equal when the values are, and sorts much as they do. Digests of it
     /// are stored in `pgflush.watches`, so it can never change.
-    #[inline]
+    #[inline(always)]
     pub fn write_identity(self, kind: &Kind, buffer: &[u8], out: &mut Vec<u8>) {
         match self {
             Self::Null => {}
-            Self::Int(number) => out.extend((number ^ i64::MIN).to_be_bytes()),
+            Self::Int(number) => out.extend_from_slice(&(number ^ i64::MIN).to_be_bytes()),
             Self::Float(number) => out.extend(if number.is_nan() { f64::NAN } else { number + 0.0 }.to_be_bytes()),
             Self::Bytes(span) => {
                 if *kind == Kind::Bytea {
