@@ -12,6 +12,15 @@ pub struct Table {
     pub guarded: bool,
     /// The tables whose rows a delete here can change through foreign keys.
     pub cascades_to: Vec<u32>,
+    pub rules: Vec<Rule>,
+}
+
+/// A `CHECK` or a foreign key.
+#[derive(Clone, Debug, serde::Deserialize)]
+pub struct Rule {
+    pub name: String,
+    /// SQL that is true for a row `t` that breaks it.
+    pub breach: String,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -7,7 +7,7 @@ use sqlx::Row;
 
 use super::{Database, FailureKind, Result, args, sql};
 use crate::config::{Mode, Route};
-use crate::model::{Column, Index, IndexPart, Kind, Limit, Plan, Schemas, Table, Target};
+use crate::model::{Column, Index, IndexPart, Kind, Limit, Plan, Rule, Schemas, Table, Target};
 use crate::problem::{Problem, nearest};
 
 /// All routes of one topic, bound to their tables as they are now.
@@ -79,6 +79,7 @@ struct Found {
     guarded: bool,
     has_deferrable_index: bool,
     cascades_to: Vec<u32>,
+    rules: Vec<Rule>,
     columns: Vec<FoundColumn>,
     indexes: Vec<FoundIndex>,
 }
@@ -168,7 +169,8 @@ impl Found {
         let index =
             |found: FoundIndex| Index { primary: found.primary, parts: found.parts.into_iter().map(part).collect() };
         let indexes = self.indexes.into_iter().map(index).collect();
-        Table { oid: self.oid, name: self.name, columns, indexes, guarded: self.guarded, cascades_to: self.cascades_to }
+        let Self { oid, name, guarded, cascades_to, rules, .. } = self;
+        Table { oid, name, columns, indexes, guarded, cascades_to, rules }
     }
 }
 

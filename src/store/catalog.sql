@@ -45,6 +45,17 @@ SELECT json_build_object(
         WHERE NOT tgisinternal AND tgrelid IN (SELECT target.oid UNION SELECT relid FROM pg_partition_tree(target.oid))),
     'has_deferrable_index', EXISTS (SELECT FROM pg_index WHERE indrelid = target.oid AND NOT indimmediate),
     'cascades_to', ARRAY(SELECT oid::int8 FROM cascaded),
+    'rules', ARRAY(
+        SELECT json_build_object('name', conname, 'breach', CASE contype
+            WHEN 'c' THEN format('NOT (%s)', pg_get_expr(conbin, conrelid))
+            ELSE (SELECT format('(%s) IS NOT NULL AND NOT EXISTS (SELECT FROM %s p WHERE (%s) = (%1$s))',
+                    string_agg(format('t.%I', own.attname), ', '), confrelid::regclass, string_agg(format('p.%I', parent.attname), ', '))
+                FROM unnest(conkey, confkey) AS pair (own, parent)
+                JOIN attribute own ON own.attnum = pair.own
+                JOIN pg_attribute parent ON parent.attrelid = confrelid AND parent.attnum = pair.parent) END)
+        FROM pg_constraint
+        WHERE conrelid = target.oid
+            AND (contype = 'c' OR contype = 'f' AND confrelid <> conrelid AND has_table_privilege(confrelid, 'SELECT'))),
     'columns', ARRAY(
         SELECT json_build_object(
             'name', attname,

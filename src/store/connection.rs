@@ -1,7 +1,7 @@
 //! Connections and transactions.
 //!
-//! Nothing is kept in a session, so PgBouncer's transaction mode works: statements are unnamed and
-//! run inside transactions, and settings are `SET LOCAL`. Every call has a deadline of our own,
+//! Nothing is kept in a session, so PgBouncer's transaction mode works: no statement outlives its
+//! transaction, and settings are `SET LOCAL`. Every call has a deadline of our own,
 //! because a silent peer never fails a read. A connection is reused only after a clean end.
 
 use std::str::FromStr;
@@ -37,6 +37,8 @@ struct Pool {
 pub(super) struct Transaction {
     connection: PgConnection,
     pool: Arc<Pool>,
+    /// Set where the same statements will run many times: each is then parsed and planned once.
+    pub repeats: bool,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -51,7 +53,7 @@ impl Database {
                 .fix("write postgres://user:password@host:5432/name?sslmode=verify-full, and percent-encode the password")
         })?;
         let name = options.get_application_name().unwrap_or("pgflush").to_owned();
-        let options = options.application_name(&name).statement_cache_capacity(0).extra_float_digits(None);
+        let options = options.application_name(&name).statement_cache_capacity(16).extra_float_digits(None);
         let (options, permits) = (options.disable_statement_logging(), Arc::new(Semaphore::new(connections)));
         Ok(Self(Arc::new(Pool { options, timeout: settings.timeout, permits, idle: Mutex::default() })))
     }
@@ -64,7 +66,7 @@ impl Database {
             Some((connection, _)) => connection,
             None => self.0.connect().await?,
         };
-        let mut transaction = Transaction { connection, pool: self.0.clone(), _permit: permit };
+        let mut transaction = Transaction { connection, pool: self.0.clone(), repeats: false, _permit: permit };
         let (timeout, lock_timeout) = (self.0.timeout.as_millis(), LOCK_TIMEOUT.min(self.0.timeout / 2).as_millis());
         // The idle timeout takes a frozen worker's locks away. JIT would cost more than our statements do.
         let begin = format!(
@@ -149,13 +151,13 @@ impl Transaction {
     }
 
     pub async fn fetch(&mut self, sql: &str, arguments: PgArguments) -> Result<Vec<PgRow>> {
-        let query = sqlx::query_with(AssertSqlSafe(sql), arguments).persistent(false);
+        let query = sqlx::query_with(AssertSqlSafe(sql), arguments).persistent(self.repeats);
         self.pool.within_deadline(query.fetch_all(&mut self.connection)).await
     }
 
     /// Gives the number of rows affected.
     pub async fn execute(&mut self, sql: &str, arguments: PgArguments) -> Result<u64> {
-        let query = sqlx::query_with(AssertSqlSafe(sql), arguments).persistent(false);
+        let query = sqlx::query_with(AssertSqlSafe(sql), arguments).persistent(self.repeats);
         Ok(self.pool.within_deadline(query.execute(&mut self.connection)).await?.rows_affected())
     }
 
@@ -169,6 +171,9 @@ impl Transaction {
 
     /// Runs a script whose last statement ends the transaction.
     pub async fn end_with(mut self, script: &str) -> Result<()> {
+        if self.connection.cached_statements_size() > 0 {
+            self.pool.within_deadline(self.connection.clear_cached_statements()).await?;
+        }
         self.script(script).await?;
         self.release();
         Ok(())

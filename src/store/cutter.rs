@@ -1,5 +1,5 @@
 //! Chooses the segments to try while some records are refused. It cuts a failed segment around its
-//! suspect, or else in half, and learns how far apart bad records are, so that steady poison does
+//! suspects, or else in half, and learns how far apart bad records are, so that steady poison does
 //! not start from whole windows.
 
 use std::collections::BTreeSet;
@@ -46,21 +46,30 @@ impl Cutter {
     }
 
     pub fn passed(&mut self, segment: &Range<usize>) {
-        self.is_misled |= self.suspects.contains(&segment.start);
+        if self.suspects.contains(&segment.start) {
+            self.is_misled = true;
+            self.suspects.clear();
+        }
         if segment.start >= self.bad_before {
             self.size = self.size.saturating_add(segment.len().div_ceil(2));
         }
     }
 
-    pub fn failed(&mut self, segment: &Range<usize>, suspect: Option<usize>) {
-        if segment.start >= self.bad_before && !self.suspects.contains(&segment.start) {
+    pub fn failed(&mut self, segment: &Range<usize>, suspects: &[usize]) {
+        // Where all the culprits can be named at once, long segments cost nothing.
+        let is_sieved = suspects.len() > 1 && !self.is_misled;
+        if segment.start >= self.bad_before && !self.suspects.contains(&segment.start) && !is_sieved {
             self.size = (segment.len() * 2 / 3).max(1);
         }
         self.bad_before = 0;
-        match suspect.filter(|suspect| !self.is_misled && segment.contains(suspect)) {
-            _ if segment.len() == 1 => self.is_misled = false,
-            Some(suspect) => self.suspects.extend([suspect]),
-            None => self.bad_before = segment.end,
+        let known = self.suspects.len();
+        if segment.len() == 1 {
+            self.is_misled = false;
+            return;
+        }
+        self.suspects.extend(suspects.iter().filter(|suspect| !self.is_misled && segment.contains(suspect)));
+        if self.suspects.len() == known {
+            self.bad_before = segment.end;
         }
     }
 }
@@ -73,7 +82,7 @@ mod tests {
     fn search(
         records: usize,
         is_bad: impl Fn(usize) -> bool,
-        guess: impl Fn(Range<usize>) -> Option<usize>,
+        guess: impl Fn(Range<usize>) -> Vec<usize>,
     ) -> (Vec<usize>, usize) {
         let (mut cutter, mut found, mut at, mut tries) = (Cutter::default(), Vec::new(), 0, 0);
         while at < records {
@@ -83,7 +92,7 @@ mod tests {
                 cutter.passed(&segment);
                 at = segment.end;
             } else {
-                cutter.failed(&segment, guess(segment.clone()));
+                cutter.failed(&segment, &guess(segment.clone()));
                 if segment.len() == 1 {
                     found.push(at);
                     at += 1;
@@ -95,20 +104,23 @@ mod tests {
 
     #[test]
     fn every_bad_record_is_found_in_few_tries() {
-        let (found, tries) = search(20_000, |index| index == 12_345, |_| None);
+        let (found, tries) = search(20_000, |index| index == 12_345, |_| Vec::new());
         assert!(found == [12_345] && tries <= 18, "{tries}");
-        let (found, tries) = search(20_000, |index| index % 100 == 7, |_| None);
+        let (found, tries) = search(20_000, |index| index % 100 == 7, |_| Vec::new());
         assert!(found.len() == 200 && tries <= 2200, "{tries}");
-        let (found, tries) = search(2000, |_| true, |_| None);
+        let (found, tries) = search(2000, |_| true, |_| Vec::new());
         assert!(found.len() == 2000 && tries <= 2200, "{tries}");
     }
 
     #[test]
     fn good_guesses_save_tries_and_bad_ones_cost_few() {
         let is_bad = |index| index % 100 == 7;
-        let (found, tries) = search(20_000, is_bad, |mut segment| segment.rfind(|index| is_bad(*index)));
+        let (found, tries) =
+            search(20_000, is_bad, |mut segment| Vec::from_iter(segment.rfind(|index| is_bad(*index))));
         assert!(found.len() == 200 && tries <= 900, "{tries}");
-        let (found, tries) = search(20_000, is_bad, |segment| Some(segment.start));
+        let (found, tries) = search(20_000, is_bad, |segment| segment.filter(|index| is_bad(*index)).collect());
+        assert!(found.len() == 200 && tries <= 402, "{tries}");
+        let (found, tries) = search(20_000, is_bad, |segment| vec![segment.start]);
         assert!(found.len() == 200 && tries <= 2800, "{tries}");
     }
 }

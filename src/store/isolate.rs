@@ -72,6 +72,7 @@ impl Records<'_> {
     ) -> Result<Written> {
         let (mut written, mut segments, mut refusals) = (Written::default(), 0, 0);
         transaction.script("SAVEPOINT segment").await?;
+        transaction.repeats = true;
         while written.records < self.runs.len() && segments < MAX_SEGMENTS && refusals < MAX_REFUSALS {
             let (mut fold, segment) = self.fold_some(cutter.next(written.records..self.runs.len()));
             let resolved = self.resolve(transaction, &mut fold, segment.clone()).await;
@@ -88,7 +89,7 @@ impl Records<'_> {
                 }
                 Err(failure) => {
                     let fault = blame(transaction, failure, &fold, segment.len() == 1).await?;
-                    cutter.failed(&segment, suspect::find(&fold, &fault));
+                    cutter.failed(&segment, &suspects(transaction, &fold, &fault).await?);
                     if segment.len() > 1 {
                         continue;
                     }
@@ -157,6 +158,17 @@ async fn write_segment(transaction: &mut Transaction, fold: &Fold) -> Result<Vec
         transaction.script(KEEP_SEGMENT).await?;
     }
     Ok(tallies)
+}
+
+async fn suspects(transaction: &mut Transaction, fold: &Fold, fault: &Fault) -> Result<Vec<usize>> {
+    match suspect::by_rule(transaction, fold, fault).await {
+        Ok(suspects) if !suspects.is_empty() => return Ok(suspects),
+        Ok(_) => {}
+        // The rule itself may fail on some value, or have been changed.
+        Err(failure) if failure.answer.is_some() => drop(transaction.script(UNDO_SEGMENT).await?),
+        Err(failure) => return Err(failure),
+    }
+    Ok(Vec::from_iter(suspect::by_quotes(fold, fault)))
 }
 
 pub fn may_be_a_record(failure: &Failure) -> bool {

@@ -119,7 +119,7 @@ fn usage(target: &Target, rows: &Rows, steps: &[u32]) -> Vec<Usage> {
     usage
 }
 
-fn arguments(target: &Target, rows: &Rows, steps: &[u32], statement: &Statement) -> PgArguments {
+pub(super) fn arguments(target: &Target, rows: &Rows, steps: &[u32], statement: &Statement) -> PgArguments {
     let mut arguments = PgArguments::default();
     let (bytes, each) = (&rows.bytes[..], steps.iter().copied());
     for input in &statement.inputs {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use crate::config::{Reduce, Route};
-use crate::model::{Action, IndexPart, Kind, Role, Target};
+use crate::model::{Action, IndexPart, Kind, Role, Rule, Target};
 
 pub fn identifier(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
@@ -129,6 +129,19 @@ pub fn read_only(target: &Target, columns: &[usize]) -> Statement {
     let inputs: Vec<_> = columns.iter().copied().map(Input::Value).collect();
     let counts = list(columns.iter().map(|column| format!("count(c{column})")));
     Statement { sql: format!("SELECT {counts} FROM ({}) s", source(target, &inputs)), inputs, returns_stale: false }
+}
+
+/// The places of the rows that would break the rule as they stand. Columns that depend on the stored row count as null.
+pub fn breaches(target: &Target, rule: &Rule) -> Statement {
+    let is_given = |column: &usize| !matches!(target.roles[*column], Role::Reduced(_));
+    let inputs = Vec::from_iter((0..target.width()).filter(is_given).map(Input::Value).chain([Input::Place]));
+    let column = |column: usize| {
+        let value = if is_given(&column) { format!("c{column}") } else { "NULL".into() };
+        format!("{value}::{} AS {}", target.table.columns[column].base, name(target, column))
+    };
+    let (columns, source) = (list((0..target.width()).map(column)), source(target, &inputs));
+    let sql = format!("SELECT place FROM ({source}) s WHERE (SELECT {} FROM (SELECT {columns}) t)", rule.breach);
+    Statement { sql, inputs, returns_stale: false }
 }
 
 /// Each spelling in `$1` that equals another, with the one that stands for both: a watch's, if there is one.

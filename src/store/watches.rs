@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use sha2::{Digest as _, Sha256};
 use sqlx::Row;
 
@@ -14,6 +14,9 @@ use crate::decode::Decoder;
 use crate::model::{Digest, Partition, Record, Target};
 use crate::problem::Problem;
 use crate::window::{Fold, Watch};
+
+/// Below this many ids, one more statement costs more than it can save.
+const WORTH_LISTING: usize = 1000;
 
 /// What a reject stores: each row key's digest as it was spelled, and the id of that row's watch.
 pub type Held = Vec<(Digest, Digest)>;
@@ -64,6 +67,25 @@ pub async fn load(transaction: &mut Transaction, ids: &[Digest]) -> Result<HashM
         serde_json::from_str(marks).map_err(|error| Problem::setup("a row of pgflush.watches is damaged").cause(error))
     };
     rows.iter().map(|row| Ok((row.try_get(0)?, Arc::new(watch(row.try_get(1)?)?)))).collect()
+}
+
+/// The ids of all watches of these partitions, if they are fewer than `most`. Listing one costs a
+/// tenth of looking for one.
+async fn few_ids(
+    transaction: &mut Transaction,
+    records: &Records<'_>,
+    partitions: &BTreeSet<Partition>,
+    most: usize,
+) -> Result<Option<HashSet<Digest>>> {
+    if partitions.is_empty() || most < WORTH_LISTING {
+        return Ok(None);
+    }
+    let sql = "SELECT coalesce(string_agg(id, ''), '') FROM (
+         SELECT id FROM pgflush.watches WHERE group_id = $1 AND topic = $2 AND partition = ANY ($3) LIMIT $4) first";
+    let partitions = Vec::from_iter(partitions.iter().map(|partition| partition.0));
+    let rows = transaction.fetch(sql, args![records.group, &*records.plan.topic, partitions, most as i64]).await?;
+    let ids = rows[0].try_get::<&[u8], _>(0)?.as_chunks().0;
+    Ok((ids.len() < most).then(|| ids.iter().copied().collect()))
 }
 
 /// A watch as this transaction leaves it.
@@ -124,7 +146,10 @@ pub async fn update(
             }
         }
     }
-    let ids: Vec<_> = writes.iter().map(|write| write.0).chain(changes.keys().copied()).collect();
+    let mut ids: Vec<_> = writes.iter().map(|write| write.0).chain(changes.keys().copied()).collect();
+    if let Some(all) = few_ids(transaction, records, watched, ids.len() / 2).await? {
+        ids.retain(|id| all.contains(id));
+    }
     let stored = load(transaction, if watched.is_empty() { &[] } else { &ids }).await?;
     for (id, watch) in &stored {
         changes.entry(*id).or_default().watch = Watch::clone(watch);

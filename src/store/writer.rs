@@ -91,7 +91,7 @@ impl Writer {
                 Err(failure) if isolate::may_be_a_record(&failure) => failure,
                 done => return done,
             };
-            self.cutter.failed(&(0..runs.len()), None);
+            self.cutter.failed(&(0..runs.len()), &[]);
             // A lone record has had its try, unless it only lost a race to insert its row.
             known = Some(failure).filter(|failure| runs.len() == 1 && failure.sqlstate() != Some("23505"));
         }
