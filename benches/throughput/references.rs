@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use pgflush::kafka::{Read, Reader};
+use pgflush::kafka::{Prefetch, Read, Reader};
 use pgflush::model::{Offset, Partition};
 use pgflush::problem::{Problem, Result};
 use pgflush::sandbox::Sql;
@@ -88,7 +88,8 @@ fn arguments(columns: &[(String, &str)], rows: &[Value]) -> PgArguments {
 
 /// B: the worker's own batch reader, with eight times its prefetch, and nothing done with the records.
 pub fn reading(topic: &Topic, load: &Load) -> Result<f64> {
-    let (mut reader, name) = (Reader::new(&topic.settings.kafka, 256 << 20)?, topic.name.as_str().into());
+    let (mut reader, name) =
+        (Reader::new(&topic.settings.kafka, Prefetch { bytes: 256 << 20, brokers: 1 })?, topic.name.as_str().into());
     (0..load.partitions).try_for_each(|partition| reader.start(&name, Partition(partition), Offset(0)))?;
     let (mut began, mut read) = (Instant::now(), 0);
     while read < load.records {

@@ -38,7 +38,7 @@ impl Report {
         let (rate, upserts, reading) =
             (quantile(&figures.rate, 0.5), median(&figures.upserts), median(&figures.reading));
         let compared = match (load.against, upserts.zip(reading)) {
-            (Some(other), _) => self.rate_of(other).map(|base| format!("{:.2} × {other}", rate / base)),
+            (Some(other), _) => median(&figures.base).map(|base| format!("{:.2} × {other}", rate / base)),
             (None, references) => {
                 references.map(|(upserts, reading)| format!("{:.1} × A, {:.2} × B", rate / upserts, rate / reading))
             }

@@ -53,7 +53,7 @@ impl Rig {
     pub async fn topic(&self, partitions: i32) -> Result<Topic> {
         let (name, named) =
             (format!("pgflush_bench_{:08x}", fastrand::u32(..)), std::env::var("PGFLUSH_TEST_BROKERS").ok());
-        let broker = named.is_none().then(|| Broker::start(1)).transpose()?;
+        let broker = named.is_none().then(|| Broker::start(3)).transpose()?;
         let brokers = named.or(broker.as_ref().map(Broker::address));
         let mut settings =
             Source { brokers, database_url: Some(self.url.clone()), topic: Some(name.clone()), ..Source::default() }

@@ -20,29 +20,63 @@ pub struct Figures {
     pub peak_bytes: Vec<f64>,
     pub upserts: Vec<f64>,
     pub reading: Vec<f64>,
+    /// The rate of the load that it is compared with.
+    pub base: Vec<f64>,
 }
 
-pub async fn measure(rig: &mut Rig, load: &Load, runs: usize) -> Result<Figures> {
-    let (topic, mut figures) = (rig.topic(load.partitions).await?, Figures::default());
-    let letters = (0..load.open_letters).map(|number| (load.key(number), br#"{"n":"many"}"#.to_vec()));
-    let (mut expected, mut rejected) = (HashMap::<u64, i64>::new(), load.open_letters);
-    let records = (0..load.records).map(|number| load.record(number)).map(|made| {
-        match made.n {
-            Some(n) if load.shape == Shape::Counter => *expected.entry(made.key).or_default() += n,
-            Some(n) => drop(expected.insert(made.key, n)),
-            None => rejected += 1,
-        }
-        (made.key, made.value)
-    });
-    fill(&topic, load.partitions, letters.chain(records)).await?;
-    let digest = expected.iter().map(|(key, n)| i128::from(key % 1000 + 1) * i128::from(*n)).sum::<i128>();
-    let expected = [format!("{}|{digest}", expected.len()), rejected.to_string()];
+/// A load's topic, and what a worker must make of it.
+struct Trial<'a> {
+    load: &'a Load,
+    topic: Topic,
+    expected: [String; 2],
+}
 
-    let registry = if load.is_avro { rig::registry(AVRO_SCHEMA).await } else { String::new() };
+/// What a load is compared with runs between its own runs, since a machine's speed drifts.
+pub async fn measure(rig: &mut Rig, load: &Load, runs: usize) -> Result<Figures> {
+    let base = Load::all(false).into_iter().find(|other| Some(other.name) == load.against);
+    let (trial, mut figures) = (Trial::prepare(rig, load).await?, Figures::default());
+    let base = match &base {
+        Some(base) => Some(Trial::prepare(rig, base).await?),
+        None => None,
+    };
     for _ in 0..runs {
+        trial.run(rig, &mut figures).await?;
+        if let Some(base) = &base {
+            let mut other = Figures::default();
+            base.run(rig, &mut other).await?;
+            figures.base.extend(other.rate);
+        } else {
+            figures.upserts.push(references::array_upserts(&mut rig.sql, load).await?);
+            figures.reading.push(references::reading(&trial.topic, load)?);
+        }
+    }
+    Ok(figures)
+}
+
+impl<'a> Trial<'a> {
+    async fn prepare(rig: &Rig, load: &'a Load) -> Result<Self> {
+        let topic = rig.topic(load.partitions).await?;
+        let letters = (0..load.open_letters).map(|number| (load.key(number), br#"{"n":"many"}"#.to_vec()));
+        let (mut expected, mut rejected) = (HashMap::<u64, i64>::new(), load.open_letters);
+        let records = (0..load.records).map(|number| load.record(number)).map(|made| {
+            match made.n {
+                Some(n) if load.shape == Shape::Counter => *expected.entry(made.key).or_default() += n,
+                Some(n) => drop(expected.insert(made.key, n)),
+                None => rejected += 1,
+            }
+            (made.key, made.value)
+        });
+        fill(&topic, load.partitions, letters.chain(records)).await?;
+        let digest = expected.iter().map(|(key, n)| i128::from(key % 1000 + 1) * i128::from(*n)).sum::<i128>();
+        Ok(Self { load, topic, expected: [format!("{}|{digest}", expected.len()), rejected.to_string()] })
+    }
+
+    async fn run(&self, rig: &mut Rig, figures: &mut Figures) -> Result<()> {
+        let Self { load, topic, expected } = self;
+        let registry = if load.is_avro { rig::registry(AVRO_SCHEMA).await } else { String::new() };
         let distant =
             if load.delay_ms > 0 { Some(rig.distant(Duration::from_millis(load.delay_ms)).await.0) } else { None };
-        let worker = rig.worker(&topic, &load.table(), load.route(), &registry, distant.as_deref()).await?;
+        let worker = rig.worker(topic, &load.table(), load.route(), &registry, distant.as_deref()).await?;
         // From when it has its partitions, or has set aside the letters that are to lie open.
         worker.logged("partitions changed").await?;
         let (first, began, before) = reach(rig, &worker, load.open_letters, true).await?;
@@ -60,12 +94,8 @@ pub async fn measure(rig: &mut Rig, load: &Load, runs: usize) -> Result<Figures>
         if found != expected {
             return Err(Problem::runtime(format!("{}: the table is wrong: {found:?}, not {expected:?}", load.name)));
         }
-        if load.against.is_none() {
-            figures.upserts.push(references::array_upserts(&mut rig.sql, load).await?);
-            figures.reading.push(references::reading(&topic, load)?);
-        }
+        Ok(())
     }
-    Ok(figures)
 }
 
 /// Waits until so many records are flushed, and gives how many are, with the time and the worker's usage.

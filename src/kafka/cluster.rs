@@ -137,6 +137,10 @@ impl Cluster {
         .await
     }
 
+    pub async fn brokers(&self) -> Result<usize> {
+        self.ask(|client| Ok(client.consumer.fetch_metadata(None, TIMEOUT)?.brokers().len())).await
+    }
+
     /// The id of each topic that has one. Brokers before 2.8 give none.
     pub async fn topic_ids(&self, topics: Vec<Topic>) -> Result<BTreeMap<Topic, String>> {
         self.ask(move |client| {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::ffi::Queue;
-use super::reader::{Read, Reader};
+use super::reader::{Prefetch, Read, Reader};
 use crate::config::{Kafka, Topic};
 use crate::model::{Offset, Partition, Run};
 use crate::problem::Result;
@@ -42,7 +42,7 @@ enum Command {
 }
 
 impl Fetcher {
-    pub fn spawn(kafka: &Kafka, prefetch: usize, heartbeat: Heartbeat) -> Result<Self> {
+    pub fn spawn(kafka: &Kafka, prefetch: Prefetch, heartbeat: Heartbeat) -> Result<Self> {
         let (reader, (commands, inbox)) = (Reader::new(kafka, prefetch)?, mpsc::channel());
         let queue = Arc::new(Mutex::new(reader.queue.clone()));
         let mut thread = Thread {
@@ -83,7 +83,7 @@ struct Thread {
     reader: Reader,
     feeds: BTreeMap<(Topic, Partition), Feed>,
     kafka: Kafka,
-    prefetch: usize,
+    prefetch: Prefetch,
     queue: Arc<Mutex<Arc<Queue>>>,
     renewed: Option<Instant>,
 }

@@ -21,6 +21,6 @@ pub use fetcher::{Fetcher, Sink};
 pub use member::{Member, Membership};
 pub use partitioner::partition_for;
 pub use producer::{Outgoing, Producer, Undelivered};
-pub use reader::{Read, Reader};
+pub use reader::{Prefetch, Read, Reader};
 pub use registry::Registry;
 pub use scan::Scan;

@@ -28,6 +28,13 @@ pub enum Read {
     Failed,
 }
 
+/// About how much a reader holds ahead of its caller, from how many brokers.
+#[derive(Clone, Copy)]
+pub struct Prefetch {
+    pub bytes: usize,
+    pub brokers: usize,
+}
+
 pub struct Reader {
     consumer: Arc<BaseConsumer<Reporter>>,
     pub(super) queue: Arc<Queue>,
@@ -37,10 +44,9 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Holds about `prefetch` bytes ahead of the caller.
-    pub fn new(kafka: &Kafka, prefetch: usize) -> Result<Self> {
-        // A response is unpacked whole, and may be many times its size on the wire.
-        let fetch = (prefetch / 64).clamp(64 << 10, 8 << 20).to_string();
+    pub fn new(kafka: &Kafka, Prefetch { bytes: prefetch, brokers }: Prefetch) -> Result<Self> {
+        // Every broker may have a response on its way. It is unpacked whole, to many times its size on the wire.
+        let fetch = (prefetch / 32 / brokers.max(2)).clamp(64 << 10, 8 << 20).to_string();
         let (kibibytes, messages) = ((prefetch / 4 / 1024).to_string(), (prefetch / 4 / MESSAGE_OVERHEAD).to_string());
         let mut config = client::consumer_config(
             kafka,
@@ -153,7 +159,9 @@ impl Reader {
         }
         let (taken, rest) = messages.split_at(count);
         let mut records = Records::with_capacity(count, bytes);
-        taken.iter().for_each(|message| records.push(&message.record(&mut self.headers)));
+        for (index, message) in taken.iter().enumerate() {
+            records.push(&message.record(taken.get(index + 1), &mut self.headers));
+        }
         *messages = rest;
         Run::new(partition, from..taken[count - 1].offset().next(), records, received)
     }

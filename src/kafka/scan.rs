@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 
-use super::{Ends, Read, Reader};
+use super::{Ends, Prefetch, Read, Reader};
 use crate::config::{Kafka, Topic};
 use crate::model::Run;
 use crate::problem::{Problem, Result};
 
-const PREFETCH: usize = 16 << 20;
+const PREFETCH: Prefetch = Prefetch { bytes: 16 << 20, brokers: 1 };
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// `None` marks the true end, so that a reader that died is not taken for one that finished.

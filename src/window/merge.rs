@@ -67,7 +67,7 @@ fn can_add(total: Value, bytes: &[u8], delta: Value, delta_bytes: &[u8]) -> bool
 
 /// Lays the mutation over the cells. `judge` has found that this is exact. Only a step's first write
 /// `may_insert`, and so only that one sets the key's spelling and what no update can change.
-#[inline]
+#[inline(always)]
 pub fn combine(
     target: &Target,
     cells: &mut [Cell],
@@ -114,7 +114,7 @@ fn reduced(reduce: Reduce, held: Value, bytes: &mut Vec<u8>, new: Value, new_byt
 }
 
 /// Moves a value into `bytes`, over the one it replaces if it fits: a hot key takes no more room as it changes.
-#[inline]
+#[inline(always)]
 pub fn copy(value: Value, from: &[u8], replaced: Value, bytes: &mut Vec<u8>) -> Value {
     match (value, replaced) {
         (Value::Bytes(new), Value::Bytes(old)) if new.len <= old.len => {

@@ -35,6 +35,13 @@ impl Window {
         Self { runs: Runs::default(), fold: Fold::new(plan, Vec::new()), run_memory: 0, urgent: false }
     }
 
+    /// Gives this window, and leaves an empty one that has room for as many rows.
+    pub fn close(&mut self, plan: Arc<Plan>) -> Self {
+        let closed = std::mem::replace(self, Self::new(plan));
+        self.fold.tables.iter_mut().zip(&closed.fold.tables).for_each(|(rows, last)| rows.reserve_like(last));
+        closed
+    }
+
     /// Takes records until the window is full, and gives back the rest.
     pub fn fill(&mut self, mut run: Run, limits: &Limits) -> Option<Run> {
         let (first, each) = (self.runs.len(), run.memory() / run.len().max(1));

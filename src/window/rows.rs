@@ -30,9 +30,17 @@ pub struct Rows {
     /// Beside each cell, the version of the record that set it; empty without `version`.
     stamps: Vec<Value>,
     live: usize,
-    index: HashTable<u32>,
+    index: HashTable<Indexed>,
     hasher: DefaultHashBuilder,
     key: Vec<u8>,
+}
+
+/// A row with the start of its identity, which for most keys is all of it and saves a look at the row.
+#[derive(Clone, Copy)]
+struct Indexed {
+    head: u64,
+    len: u32,
+    row: u32,
 }
 
 /// One row key. Records are named by their index.
@@ -92,6 +100,17 @@ impl Rows {
             hasher: DefaultHashBuilder::default(),
             key: Vec::new(),
         }
+    }
+
+    /// Growing by doubling would leave as much memory again behind.
+    pub(super) fn reserve_like(&mut self, other: &Self) {
+        let more = |len: usize| len + len / 16;
+        self.rows.reserve_exact(more(other.rows.len()));
+        self.steps.reserve_exact(more(other.steps.len()));
+        self.bytes.reserve_exact(more(other.bytes.len()));
+        self.cells.reserve_exact(more(other.cells.len()));
+        self.stamps.reserve_exact(more(other.stamps.len()));
+        self.index = HashTable::with_capacity(other.index.len());
     }
 
     /// How many rows and further steps there are to write.
@@ -197,26 +216,40 @@ impl Rows {
     }
 
     /// The row for the mutation's key, made if it is new. Under `append` it always is.
-    #[inline]
+    #[inline(always)]
     fn row(&mut self, target: &Target, mutation: &Mutation) -> usize {
         self.key.clear();
-        if !target.appends() {
-            for column in &target.key {
-                let (mut value, mut bytes) = (mutation.slots[*column].value, &mutation.bytes[..]);
-                if let (false, Value::Bytes(span)) = (self.aliases.is_empty(), value)
-                    && let Some(alias) = self.aliases.get(column).and_then(|aliases| aliases.get(span.of(bytes)))
-                {
-                    (value, bytes) = (Value::Bytes(Span::since(0, alias)), alias);
-                }
-                value.write_identity(target.kind(*column), bytes, &mut self.key);
-            }
-            let identity = |row: &u32| self.rows[*row as usize].identity.of(&self.bytes);
-            let hash = self.hasher.hash_one(&self.key[..]);
-            if let Some(row) = self.index.find(hash, |row| identity(row).iter().eq(&self.key)) {
-                return *row as usize;
-            }
-            self.index.insert_unique(hash, self.rows.len() as u32, |row| self.hasher.hash_one(identity(row)));
+        if target.appends() {
+            return self.push_row(target, mutation);
         }
+        for column in &target.key {
+            let (mut value, mut bytes) = (mutation.slots[*column].value, &mutation.bytes[..]);
+            if let (false, Value::Bytes(span)) = (self.aliases.is_empty(), value)
+                && let Some(alias) = self.aliases.get(column).and_then(|aliases| aliases.get(span.of(bytes)))
+            {
+                (value, bytes) = (Value::Bytes(Span::since(0, alias)), alias);
+            }
+            value.write_identity(target.kind(*column), bytes, &mut self.key);
+        }
+        let (key, len) = (&self.key[..], self.key.len() as u32);
+        let short = || key.iter().fold(0, |head, byte| head << 8 | u64::from(*byte));
+        let head = key.first_chunk().map_or_else(short, |head| u64::from_ne_bytes(*head));
+        let identity = |known: &Indexed| self.rows[known.row as usize].identity.of(&self.bytes);
+        let hash = if len <= 8 { self.hasher.hash_one(head) } else { self.hasher.hash_one(key) };
+        let is_it = |known: &Indexed| (known.head, known.len) == (head, len) && (len <= 8 || identity(known) == key);
+        if let Some(known) = self.index.find(hash, is_it) {
+            return known.row as usize;
+        }
+        let rehash = |known: &Indexed| match known.len {
+            ..=8 => self.hasher.hash_one(known.head),
+            _ => self.hasher.hash_one(identity(known)),
+        };
+        self.index.insert_unique(hash, Indexed { head, len, row: self.rows.len() as u32 }, rehash);
+        self.push_row(target, mutation)
+    }
+
+    #[inline(never)]
+    fn push_row(&mut self, target: &Target, mutation: &Mutation) -> usize {
         let row = self.rows.len();
         let (identity, step) = (Span::append(&mut self.bytes, &self.key), self.push_step(target, row, None));
         self.rows.push(Row {

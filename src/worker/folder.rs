@@ -22,7 +22,7 @@ pub async fn run(
     let (idle, open) = (Arc::new(Semaphore::new(1)), || Window::new(plan.borrow().clone()));
     let (mut window, mut rest) = (open(), None);
     loop {
-        let limits = lane.budget.window();
+        let limits = lane.limits();
         let due = window.due(&limits);
         let (is_due, is_full) = (due.is_some_and(|due| due <= Instant::now()), window.is_full(&limits));
         // A window that is due goes on filling while the flusher is busy: the slower Postgres is, the more is coalesced.
@@ -30,8 +30,12 @@ pub async fn run(
             biased;
             () = stopping.cancelled() => break,
             Ok(permit) = idle.clone().acquire_owned(), if is_due => {
+                // The last window's memory is free now, so this one may no longer be full.
+                if window.due(&lane.limits()).is_some_and(|due| due > Instant::now()) {
+                    continue;
+                }
                 lane.holds(Stage::Writing, Some(&window));
-                flusher.send((std::mem::replace(&mut window, open()), permit)).ok();
+                flusher.send((window.close(plan.borrow().clone()), permit)).ok();
             }
             run = async { match rest.take() { Some(run) => run, None => lane.next_run().await } }, if !is_full => {
                 if window.runs.is_empty() && !Arc::ptr_eq(&window.fold.plan, &plan.borrow()) {

@@ -22,7 +22,8 @@ use crate::window::{Limits, Window};
 /// A lane holds a few records whatever its share, so little memory is not spread over many.
 const MEMORY_A_LANE: usize = 8 << 20;
 
-/// How `flush.memory` is shared out: a quarter for prefetch, and the rest equally among the lanes.
+/// How `flush.memory` is shared out: a quarter for prefetch, a quarter for what the allocator holds
+/// between windows, and the rest equally among the lanes.
 pub struct Budget {
     flush: Flush,
     lanes: AtomicUsize,
@@ -39,20 +40,22 @@ impl Budget {
 
     /// A ninth of a lane's share.
     fn inbox(&self) -> usize {
-        ((self.flush.memory - self.prefetch()) / self.lanes.load(Ordering::Relaxed).max(1) / 9).max(1)
+        (self.flush.memory / 2 / self.lanes.load(Ordering::Relaxed).max(1) / 9).max(1)
     }
 
-    /// For each of a lane's two windows: the one that fills, and the one that is written.
-    pub fn window(&self) -> Limits {
+    /// For the window that fills. It shares the other eight ninths with the one that is being written, so
+    /// the sooner Postgres is done, the more a window coalesces.
+    fn window(&self, being_written: usize) -> Limits {
+        let memory = (8 * self.inbox()).saturating_sub(being_written).clamp(self.inbox(), 6 * self.inbox());
         // Offsets within a window's buffers are 32 bits.
-        Limits { age: self.flush.window, rows: self.flush.max_rows, memory: (4 * self.inbox()).min(1 << 29) }
+        Limits { age: self.flush.window, rows: self.flush.max_rows, memory: memory.min(1 << 29) }
     }
 }
 
 pub struct Lane {
     pub owned: watch::Sender<BTreeSet<Partition>>,
     state: Mutex<State>,
-    pub budget: Arc<Budget>,
+    budget: Arc<Budget>,
     has_room: Condvar,
     has_runs: Notify,
 }
@@ -107,6 +110,10 @@ impl Lane {
             }
             self.has_runs.notified().await;
         }
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.budget.window(self.state().windows[Stage::Writing as usize].0)
     }
 
     pub fn holds(&self, stage: Stage, window: Option<&Window>) {

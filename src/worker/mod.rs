@@ -30,7 +30,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::config::Settings;
-use crate::kafka::{Cluster, Fetcher, Member, Registry};
+use crate::kafka::{Cluster, Fetcher, Member, Prefetch, Registry};
 use crate::problem::Result;
 use crate::store::Database;
 use crate::telemetry::{self, Health, Metrics};
@@ -72,7 +72,8 @@ pub async fn run(settings: Settings, until_caught_up: bool, stop: CancellationTo
     };
 
     let budget = Arc::new(Budget::new(settings.flush));
-    let fetcher = Fetcher::spawn(&settings.kafka, budget.prefetch(), health.heartbeat())?;
+    let prefetch = Prefetch { bytes: budget.prefetch(), brokers: cluster.brokers().await? };
+    let fetcher = Fetcher::spawn(&settings.kafka, prefetch, health.heartbeat())?;
     let (probe, has_letters, stopping) = (Mutex::new(()), Notify::new(), stop.child_token());
     let context = Arc::new(Context {
         settings,

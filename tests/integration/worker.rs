@@ -174,3 +174,58 @@ async fn every_compression_codec_is_read() {
     site.catch_up().await;
     assert_eq!(site.rows().await, ["1|100"]);
 }
+
+#[tokio::test]
+async fn headers_stay_with_their_own_records_within_a_batch() {
+    let site = Site::new("CREATE TABLE t (id int PRIMARY KEY, tag text)", "metadata = { tag = 'header.tag' }").await;
+    let sent = Vec::from_iter((0..300).map(|id| {
+        let (key, mut packed) = (id.to_string(), Vec::new());
+        (0..id % 3).for_each(|_| pgflush::model::Headers::pack(&mut packed, b"tag", Some(key.as_bytes())));
+        let (key, headers) = (Some(key.as_bytes()), pgflush::model::Headers(&packed));
+        let record = pgflush::kafka::Outgoing { topic: &site.topic, partition: None, key, value: Some(b"{}"), headers };
+        site.producer.send(record)
+    }));
+    for delivery in sent {
+        delivery.await.unwrap();
+    }
+    site.catch_up().await;
+    let right = "SELECT count(*) FROM t WHERE tag IS NOT DISTINCT FROM CASE WHEN id % 3 > 0 THEN id::text END";
+    assert_eq!(site.sql(right).await, ["300"]);
+}
+
+#[tokio::test]
+async fn many_breaches_of_a_constraint_are_found_by_one_query() {
+    // A sequence counts the rows that Postgres is given, since nothing rolls it back.
+    for (rule, bad) in [("CHECK (n < 50)", "50"), ("REFERENCES parents", "50"), ("CHECK (100 / n > 0)", "0")] {
+        let ddl = format!(
+            "CREATE TABLE parents AS SELECT 1 AS id; ALTER TABLE parents ADD PRIMARY KEY (id);
+             CREATE TABLE t (id int PRIMARY KEY, n int {rule}, tries serial)"
+        );
+        let mut site = Site::new(&ddl, "").await;
+        (site.flush, site.dead_letter) = ("window = '1s'".into(), "attempts = 1".into());
+        site.send_many(2000, |id| format!(r#"{{"n":{}}}"#, if id % 50 == 49 { bad } else { "1" })).await;
+        site.catch_up().await;
+        assert_eq!(
+            Vec::from_iter(site.dead().await.iter().map(|letter| letter.0)),
+            Vec::from_iter((49..2000).step_by(50))
+        );
+        assert_eq!(site.sql("SELECT count(*) FROM t").await, ["1960"]);
+        // Postgres judges foreign keys after the statement, and names no rule for a division by zero.
+        if rule == "CHECK (n < 50)" {
+            assert_eq!(site.sql("SELECT last_value < 2300 FROM t_tries_seq").await, ["t"]);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_large_flush_keeps_a_few_watches_true() {
+    let mut site = Site::new("CREATE TABLE t (id int PRIMARY KEY, n int)", "").await;
+    site.flush = "window = '1s'".into();
+    site.send(&[("7", r#"{"n":-1,"later":true}"#)]).await;
+    site.catch_up().await;
+    site.send_many(5000, |_| r#"{"n":1}"#.into()).await;
+    site.catch_up().await;
+    site.sql("ALTER TABLE t ADD later bool").await;
+    site.ok(&["dlq", "replay"]).await;
+    assert_eq!(site.sql("SELECT * FROM t WHERE id = 7").await, ["7|1|t"]);
+}

@@ -95,7 +95,10 @@ async fn a_dead_letter_topic_that_cannot_be_made_is_explained() {
 async fn a_partition_that_is_started_again_at_once_always_delivers() {
     let site = Site::new(TABLE, "").await;
     site.send(&[ONE; 2]).await;
-    let (mut reader, topic) = (Reader::new(&site.settings().kafka, 1 << 20).unwrap(), site.topic.as_str().into());
+    let (mut reader, topic) = (
+        Reader::new(&site.settings().kafka, pgflush::kafka::Prefetch { bytes: 1 << 20, brokers: 1 }).unwrap(),
+        site.topic.as_str().into(),
+    );
     reader.start(&topic, Partition(0), Offset(0)).unwrap();
     for round in 0..100 {
         reader.start(&topic, Partition(0), Offset(round % 2)).unwrap();
