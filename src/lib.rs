@@ -22,6 +22,7 @@ pub mod kafka;
 
 pub mod store;
 
+pub mod gateway;
 pub mod replay;
 pub mod worker;
 

@@ -84,7 +84,7 @@ impl Load {
         ];
         loads.extend(
             [
-                Self { name: "hot keys, 10x records", records: 10 * HOT.records, partitions: 640, ..hot },
+                Self { name: "hot keys, 10x records", records: 10 * HOT.records, partitions: 1280, ..hot },
                 Self { name: "hot keys, 10x partitions", partitions: 640, ..hot },
                 Self { name: "unique keys, 10x keys", records: 10 * UNIQUE.records, partitions: 128, ..unique },
                 Self { name: "unique keys, 100,000 open letters", open_letters: 100_000, ..unique },

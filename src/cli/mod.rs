@@ -11,6 +11,7 @@ mod offsets;
 mod output;
 mod run;
 mod send;
+mod serve;
 mod status;
 
 use std::io::Write;
@@ -63,6 +64,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Run(run::Run),
+    Serve(serve::Serve),
     Check(check::Check),
     Status(status::Status),
     Send(send::Send),
@@ -83,6 +85,7 @@ pub fn main() -> ExitCode {
     let outcome: Result<()> = runtime.block_on(async {
         match command {
             Command::Run(command) => command.run(&source).await,
+            Command::Serve(command) => command.run(&source).await,
             Command::Send(command) => command.run(&source).await,
             Command::Dlq(command) => command.run(&source).await,
             Command::Migrate(command) => command.run(&source).await,

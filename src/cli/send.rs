@@ -48,7 +48,7 @@ impl Send {
                     .fix("give the path of a JSON Lines file")
             })?),
         };
-        let plan = store::plan(&Database::new(&settings.postgres, 1)?, &settings.routes_of(&topic), None).await?;
+        let plan = store::producers_plan(&Database::new(&settings.postgres, 1)?, &settings.routes_of(&topic)).await?;
         let partitions = Cluster::new(&settings.kafka)?.partitions(&topic).await?.len();
         let producer = Producer::new(&settings.kafka, DELIVERY_TIMEOUT)?;
         let (sent, failure) = self.send_all(input, &plan, partitions, &producer).await;

@@ -8,12 +8,12 @@ use toml::de::DeTable;
 
 use super::section::{Document, Entry, Section};
 use super::{Credentials, DeadLetter, Flush, Kafka, Postgres, Registry, Route, Secret, Settings, Source, Start};
-use super::{TOPIC_NAME_RULE, is_topic_name, properties, route};
+use super::{TOPIC_NAME_RULE, gateway, is_topic_name, properties, route};
 use crate::problem::Result;
 
-const MILLISECOND: Duration = Duration::from_millis(1);
-const SECOND: Duration = Duration::from_secs(1);
-const HOUR: Duration = Duration::from_secs(3600);
+pub(super) const MILLISECOND: Duration = Duration::from_millis(1);
+pub(super) const SECOND: Duration = Duration::from_secs(1);
+pub(super) const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(86_400);
 
 /// Flags win over the file. `flag_route` stands in for the routes when there is no file.
@@ -22,7 +22,7 @@ pub fn read(document: &Document<'_>, flags: &Source, flag_route: Option<Route>) 
         let problem = document.problem(&error.span().unwrap_or(0..0), format!("{} is not valid TOML", document.name));
         problem.cause(error.message()).fix("mend that line; strings need straight double quotes")
     })?;
-    let sections = ["kafka", "postgres", "flush", "dead_letter", "metrics", "registry", "route"];
+    let sections = ["kafka", "postgres", "flush", "dead_letter", "metrics", "registry", "gateway", "route"];
     let root = Section::root(document, table.get_ref(), &sections)?;
 
     let (mut routes, mut patterns) = (Vec::from_iter(flag_route.map(Arc::new)), Vec::new());
@@ -32,6 +32,7 @@ pub fn read(document: &Document<'_>, flags: &Source, flag_route: Option<Route>) 
             route => routes.push(Arc::new(route)),
         }
     }
+    gateway::check_served(&routes)?;
     let settings = Settings {
         kafka: kafka(&root, flags)?,
         postgres: postgres(&root, flags)?,
@@ -39,6 +40,7 @@ pub fn read(document: &Document<'_>, flags: &Source, flag_route: Option<Route>) 
         dead_letter: dead_letter(&root, &routes)?,
         metrics: root.section("metrics", &["listen"])?.read("listen", address)?,
         registry: registry(&root)?,
+        gateway: gateway::read(&root, &routes),
         routes,
         patterns,
     };
@@ -91,7 +93,7 @@ fn flush(root: &Section<'_>) -> Result<Flush> {
     Ok(Flush {
         window: section.read("window", |entry| entry.duration(Duration::ZERO..=HOUR))?.unwrap_or(200 * MILLISECOND),
         max_rows: section.read("max_rows", |entry| entry.integer(1..=1_000_000))?.unwrap_or(20_000),
-        memory: section.read("memory", |entry| entry.size(8))?.unwrap_or(128 << 20),
+        memory: section.read("memory", |entry| entry.size(8 << 20))?.unwrap_or(128 << 20),
         grace: section.read("grace", |entry| entry.duration(SECOND..=HOUR))?.unwrap_or(20 * SECOND),
     })
 }
@@ -148,7 +150,7 @@ fn registry(root: &Section<'_>) -> Result<Option<Registry>> {
     Ok(Some(Registry { url, credentials, ca_file: section.read("ca_file", Entry::string)? }))
 }
 
-fn address(entry: &Entry<'_>) -> Result<SocketAddr> {
+pub(super) fn address(entry: &Entry<'_>) -> Result<SocketAddr> {
     let address = entry.scalar()?.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
     address.ok_or_else(|| entry.wanted("an address and a port", "\"127.0.0.1:9464\""))
 }
@@ -188,6 +190,11 @@ mod tests {
             ("[kafka.properties]\nenable.auto.commit = true\n", 7, "only after their rows", "remove"),
             ("[kafka.properties]\n'topic.auto.offset.reset' = 'latest'\n", 7, "kafka.start", "remove"),
             ("[dead_letter]\ntopic = '{topic}'\n", 7, "also has a route", "another"),
+            ("[[route]]\ntopic = 'u'\nserve = 'a/b'\n", 8, "ASCII letters", "serve = "),
+            ("[[route]]\ntopic = 'u'\nmode = 'append'\nserve = 'u'\n", 9, "no row to get", "remove one"),
+            ("[[route]]\ntopic = 'u'\nwrite_through = true\n", 8, "has no `serve`", "add serve"),
+            ("[[route]]\ntopic = 'u'\nserve = 'a'\n[[route]]\ntopic = 'v'\nserve = 'a'\n", 11, "one name", "rename"),
+            ("[[route]]\ntopic = 'u'\nserve = 'a'\n[[route]]\ntopic = 'u'\nserve = 'b'\n", 11, "in both", "serve one"),
             ("[[route]]\ntopic = 'a b'\n", 7, "not a topic name", "ASCII"),
             ("[[route]]\ntopic = 'u'\nmode = 'upsert'\n", 8, "cannot be \"upsert\"", "merge, replace, append"),
             ("[[route]]\ntopic = 'u'\nversion = 'v'\nreduce = { n = 'sum' }\n", 9, "with `version`", "remove one"),
@@ -197,6 +204,22 @@ mod tests {
             let text = problem.to_string();
             assert!(text.contains(&format!("f.toml, line {line}")) && text.contains(cause), "{text}");
             assert!(problem.fix.as_ref().unwrap().contains(fix) && problem.exit_code() == 2, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_wrong_gateway_section_stops_only_the_gateway() {
+        for (lines, cause) in [
+            ("tokens = [{ token = '${UNSET}', read = '*' }]", "${UNSET}, which is not set"),
+            ("tokens = [{ token = '${PASSWORD}', read = '*' }]", "16 or more"),
+            ("tokens = [{ token = 'long-enough-s3cret', read = 'usres' }]", "did you mean users?"),
+            ("tokens = [{ token = 'long-enough-s3cret' }]", "has no `read`"),
+            ("anonymous = true\ntokens = [{ token = 'long-enough-s3cret', read = '*' }]", "cannot be used with"),
+            ("max_body = 5", "1KiB or more"),
+        ] {
+            let settings = parse(&format!("[gateway]\n{lines}\n[[route]]\ntopic = 't'\nserve = 'users'")).unwrap();
+            let text = settings.gateway.unwrap_err().to_string();
+            assert!(text.contains(cause) && text.contains("line 7") && !text.contains("s3cret"), "{text}");
         }
     }
 

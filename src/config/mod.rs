@@ -2,6 +2,7 @@
 
 pub mod connect;
 mod file;
+mod gateway;
 mod pattern;
 mod properties;
 mod route;
@@ -15,6 +16,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use gateway::{Gateway, Token};
 pub use route::{Envelope, EpochUnit, KeyFormat, KeyFrom, Metadata, Mode, Reduce, Route, UnknownFields};
 pub use source::Source;
 
@@ -29,6 +31,8 @@ pub struct Settings {
     /// `None` asks for the default address, if it is free.
     pub metrics: Option<SocketAddr>,
     pub registry: Option<Registry>,
+    /// Only commands that need it fail on it, so that a worker can share the file without the gateway's secrets.
+    pub gateway: crate::problem::Result<Gateway>,
     pub routes: Vec<Arc<Route>>,
     /// Routes with `topic_pattern`, whose `table` is a template.
     pub patterns: Vec<Route>,
@@ -108,6 +112,10 @@ impl Settings {
             }
         }
         topics
+    }
+
+    pub fn serves(&self) -> bool {
+        self.routes.iter().any(|route| route.serve.is_some())
     }
 
     pub fn routes_of(&self, topic: &str) -> Vec<Arc<Route>> {

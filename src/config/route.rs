@@ -24,6 +24,8 @@ pub(super) const KEYS: &[&str] = &[
     "document",
     "metadata",
     "epoch_unit",
+    "serve",
+    "write_through",
 ];
 
 #[derive(Clone, Debug, Default)]
@@ -47,6 +49,9 @@ pub struct Route {
     pub document: Option<String>,
     pub metadata: BTreeMap<String, Metadata>,
     pub epoch_unit: Option<EpochUnit>,
+    /// Its name on the gateway.
+    pub serve: Option<String>,
+    pub write_through: bool,
     /// `None` for the route that flags give.
     pub origin: Option<Origin>,
 }
@@ -172,9 +177,7 @@ impl Route {
         let route = Self {
             mode: section.read("mode", |entry| entry.choice(&modes))?.unwrap_or_default(),
             pattern,
-            create: section
-                .read("create", |entry| entry.choice(&[("true", true), ("false", false)]))?
-                .unwrap_or_default(),
+            create: section.read("create", Entry::flag)?.unwrap_or_default(),
             envelope: section.read("envelope", |entry| entry.choice(&[("debezium", Envelope::Debezium)]))?,
             key: section.read("key", Entry::strings)?,
             key_from: section.read("key_from", |entry| entry.choice(&key_sources))?.unwrap_or_default(),
@@ -187,6 +190,8 @@ impl Route {
             document: section.read("document", Entry::string)?,
             metadata: map(section, "metadata", metadata)?,
             epoch_unit: section.read("epoch_unit", |entry| entry.choice(&units))?,
+            serve: section.read("serve", super::gateway::served_name)?,
+            write_through: section.read("write_through", Entry::flag)?.unwrap_or_default(),
             origin: Some(Origin { file: file.into(), number, line: section.line(), lines }),
             ..Self::new(&topic, section.read("table", Entry::string)?)
         };
@@ -200,8 +205,16 @@ impl Route {
         }
         let (append, replace) = (self.mode == Mode::Append, self.mode == Mode::Replace);
         let (reduce, version) = (!self.reduce.is_empty(), self.version.is_some());
-        let keyless = self.key_from == KeyFrom::Value;
+        let (keyless, served) = (self.key_from == KeyFrom::Value, self.serve.is_some());
+        if self.write_through && !served {
+            let problem =
+                self.problem("write_through", "`write_through` is for the gateway, and the route has no `serve`");
+            return Err(problem.fix("add serve = \"NAME\", or remove it"));
+        }
         let conflicts = [
+            (served && append, "serve", "mode = \"append\"", "an event log has no row to get"),
+            (served && self.pattern.is_some(), "serve", "`topic_pattern`", "a name stands for one table"),
+            (served && self.envelope.is_some(), "serve", "`envelope`", "the gateway writes plain records"),
             (reduce && append, "reduce", "mode = \"append\"", "an event log never combines records"),
             (reduce && replace, "reduce", "mode = \"replace\"", "each record would overwrite the running value"),
             (reduce && version, "reduce", "`version`", "a skipped record would lose its share of the total"),

@@ -164,7 +164,7 @@ impl<'a> Entry<'a> {
         duration.ok_or_else(|| self.wanted(&format!("a duration with its unit, from {least} to {most}"), "\"5s\""))
     }
 
-    pub fn size(&self, least_mib: usize) -> Result<usize> {
+    pub fn size(&self, least: usize) -> Result<usize> {
         let text = self.scalar()?;
         let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
         let unit: Option<usize> = match unit.trim() {
@@ -175,8 +175,13 @@ impl<'a> Entry<'a> {
             "GB" => Some(1_000_000_000),
             _ => None,
         };
-        let size = unit.and_then(|unit| unit.checked_mul(number.parse().ok()?)).filter(|size| size >> 20 >= least_mib);
-        size.ok_or_else(|| self.wanted(&format!("a size with its unit, of {least_mib}MiB or more"), "\"128MiB\""))
+        let size = unit.and_then(|unit| unit.checked_mul(number.parse().ok()?)).filter(|size| *size >= least);
+        let least = if least >> 20 > 0 { format!("{}MiB", least >> 20) } else { format!("{}KiB", least >> 10) };
+        size.ok_or_else(|| self.wanted(&format!("a size with its unit, of {least} or more"), "\"128MiB\""))
+    }
+
+    pub fn flag(&self) -> Result<bool> {
+        self.choice(&[("true", true), ("false", false)])
     }
 
     pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T> {

@@ -15,6 +15,7 @@ mod meaning;
 mod node;
 mod outline;
 mod protobuf;
+mod render;
 mod row;
 mod scan;
 mod time;
@@ -30,6 +31,7 @@ pub use framing::compile as compile_schema;
 pub use key::{EncodedKey, encode as encode_key};
 use layout::Layout;
 pub use outline::Outline;
+pub use render::{json_of, value_of};
 use row::Row;
 
 /// The most that a record's key and value may hold together.
@@ -70,6 +72,8 @@ pub struct Decoder {
     /// For each route, the columns that `unknown_fields = "add"` asks for. Until they are there,
     /// their records are unreadable.
     pub new_columns: Vec<Vec<NewColumn>>,
+    /// Such records are read without their new fields, for one who knows that a worker will add the columns.
+    pub expects_columns: bool,
 }
 
 impl Decoder {
@@ -81,6 +85,7 @@ impl Decoder {
             new_columns: vec![Vec::new(); routes],
             layouts: Vec::from_iter((0..routes).map(|_| Layout::default())),
             formats: Formats::default(),
+            expects_columns: false,
             frames_keys,
             plan,
         }
@@ -115,7 +120,10 @@ impl Decoder {
                 }
                 content => tree::read(content, &mut row)?,
             }
-            row.finish(record, deletes, &mut self.new_columns[route])?;
+            match row.finish(record, deletes, &mut self.new_columns[route]) {
+                Err(fault) if self.expects_columns && fault.message == NEEDS_COLUMNS => {}
+                finished => finished?,
+            }
         }
         Ok(&mut self.mutations)
     }
@@ -153,6 +161,14 @@ pub fn key_in_value(target: &Target, value: &[u8]) -> Decoded<Mutation> {
     if let Some(column) = row.missing_key() {
         return Err(Fault::unreadable(format!("it has no field for the key column {column}")));
     }
+    Ok(mutation)
+}
+
+/// The row key that a text for each of its columns gives.
+pub fn key_of(target: &Target, texts: &[impl AsRef<str>]) -> Decoded<Mutation> {
+    let mut mutation = Mutation::default();
+    let mut row = Row::key_only(target, &mut mutation);
+    target.key.iter().zip(texts).try_for_each(|(column, text)| row.put(*column, Datum::Text(text.as_ref())))?;
     Ok(mutation)
 }
 

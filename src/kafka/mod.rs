@@ -19,7 +19,7 @@ mod scan;
 pub use cluster::{Cluster, Ends, Mark, with_matching_topics};
 pub use fetcher::{Fetcher, Sink};
 pub use member::{Member, Membership};
-pub use partitioner::partition_for;
+pub use partitioner::{murmur2, partition_for};
 pub use producer::{Outgoing, Producer, Undelivered};
 pub use reader::{Prefetch, Read, Reader};
 pub use registry::Registry;

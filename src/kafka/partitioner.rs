@@ -7,7 +7,7 @@ pub fn partition_for(bytes: &[u8], partitions: usize) -> Partition {
     Partition(((murmur2(bytes) & 0x7fff_ffff) as usize % partitions) as i32)
 }
 
-fn murmur2(bytes: &[u8]) -> u32 {
+pub fn murmur2(bytes: &[u8]) -> u32 {
     const SEED: u32 = 0x9747_b28c;
     const M: u32 = 0x5bd1_e995;
     let (words, tail) = bytes.as_chunks();

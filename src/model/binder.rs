@@ -1,6 +1,6 @@
 //! Gives each column that a route names its one role, and says why where it cannot.
 
-use super::{IndexPart, Kind, Role, Table};
+use super::{Column, IndexPart, Kind, Role, Table};
 use crate::config::{Metadata, Mode, Reduce, Route};
 use crate::problem::{Problem, Result, nearest};
 
@@ -50,6 +50,13 @@ pub fn bind(route: &Route, table: &Table) -> Result<Bound, Vec<Problem>> {
     }
     for (field, name) in &route.rename {
         bound.renamed.extend(note(binder.column("rename", name)).map(|column| (field.as_str().into(), column)));
+    }
+    let is_opaque = |part: &&IndexPart| part.opaque && !table.columns[part.column].is_caseless();
+    if let Some(part) = bound.index.iter().find(is_opaque).filter(|_| route.serve.is_some()) {
+        let Column { name, declared, .. } = &table.columns[part.column];
+        let problem = route.problem("serve", format!("the gateway cannot compare the key column {name} ({declared})"));
+        let problem = problem.cause("only Postgres can tell which of its spellings are one key");
+        problems.push(problem.fix("key the table by numbers, text, citext, UUIDs, times or enums; or remove `serve`"));
     }
     if problems.is_empty() { Ok(Bound { roles: binder.roles, ..bound }) } else { Err(problems) }
 }

@@ -23,4 +23,4 @@ pub use record::{Headers, MODE_HEADER, Record, Records, URGENT_HEADER};
 pub use runs::{Run, Runs};
 pub use schema::{Meaning, Schema, SchemaId, Schemas, Shape, Type, Types};
 pub use table::{Column, Index, IndexPart, Kind, Limit, MOST_COLUMNS, NewColumn, Rule, Table};
-pub use value::{Span, Value};
+pub use value::{Cells, Span, Value};

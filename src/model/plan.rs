@@ -82,6 +82,11 @@ impl Plan {
         self.targets.iter().min_by_key(|target| (target.appends(), target.key.is_empty())).expect("a plan has a route")
     }
 
+    /// The route that the gateway serves.
+    pub fn served(&self) -> Option<usize> {
+        self.targets.iter().position(|target| target.route.serve.is_some())
+    }
+
     pub fn routes(&self) -> Vec<Arc<Route>> {
         self.targets.iter().map(|target| target.route.clone()).collect()
     }

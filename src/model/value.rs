@@ -124,3 +124,6 @@ impl Value {
         }
     }
 }
+
+/// A row as the gateway shows it: each column's JSON, or `None` where only Postgres can say, once it is flushed.
+pub type Cells = Vec<Option<Box<str>>>;

@@ -1,6 +1,7 @@
 //! An embedded broker, a private Postgres and worker processes, for the demo, the tests and the benchmark.
 
 mod broker;
+mod http;
 mod postgres;
 mod process;
 mod sql;
@@ -8,8 +9,9 @@ mod sql;
 use std::time::{Duration, Instant};
 
 pub use broker::Broker;
+pub use http::{Answer, Http, http};
 pub use postgres::Postgres;
-pub use process::{Process, Scrape, http};
+pub use process::{Process, Scrape};
 pub use sql::Sql;
 
 use crate::problem::{Problem, Result};

@@ -7,10 +7,8 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
-use super::until;
+use super::{http, until};
 use crate::problem::{Problem, Result};
 
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -86,6 +84,11 @@ impl Process {
         Ok(self.logged("metrics at http://").await?.split('/').next().unwrap_or_default().to_owned())
     }
 
+    /// Where a gateway takes requests.
+    pub async fn serving(&self) -> Result<String> {
+        Ok(self.logged("serving http://").await?.split('/').next().unwrap_or_default().to_owned())
+    }
+
     pub async fn scrape(&self) -> Result<Scrape> {
         Ok(Scrape(http(&self.address().await?, "/metrics").await?.1))
     }
@@ -108,20 +111,4 @@ impl Scrape {
         let matching = series.filter(|rest| labels.iter().all(|label| rest.contains(label)));
         matching.filter_map(|rest| rest.rsplit(' ').next()?.parse::<f64>().ok()).fold(0.0, |sum, value| sum + value)
     }
-}
-
-/// The status and the body of a GET.
-pub async fn http(address: &str, path: &str) -> Result<(u16, String)> {
-    let exchange = async {
-        let (mut stream, mut response) = (TcpStream::connect(address).await?, String::new());
-        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await?;
-        stream.read_to_string(&mut response).await?;
-        std::io::Result::Ok(response)
-    };
-    let response =
-        tokio::time::timeout(PATIENCE, exchange).await.ok().and_then(std::result::Result::ok).unwrap_or_default();
-    let parts = response
-        .split_once("\r\n\r\n")
-        .and_then(|(head, body)| Some((head.split(' ').nth(1)?.parse().ok()?, body.to_owned())));
-    parts.ok_or_else(|| Problem::runtime(format!("no answer from http://{address}{path}")))
 }

@@ -12,6 +12,25 @@ use crate::problem::{Problem, nearest};
 
 /// All routes of one topic, bound to their tables as they are now.
 pub async fn plan(database: &Database, routes: &[Arc<Route>], schemas: Option<Arc<Schemas>>) -> Result<Arc<Plan>> {
+    read_plan(database, routes, schemas, true).await
+}
+
+/// The same for a producer, which needs no privilege to write them.
+pub async fn producers_plan(database: &Database, routes: &[Arc<Route>]) -> Result<Arc<Plan>> {
+    read_plan(database, routes, None, false).await
+}
+
+/// Whether the catalog still says what it said when the plan was made.
+pub async fn is_current(database: &Database, plan: &Plan) -> Result<bool> {
+    Ok(database.script(&sql::fingerprint(&plan.routes())).await?[0].try_get::<&str, _>(0)? == plan.fingerprint)
+}
+
+async fn read_plan(
+    database: &Database,
+    routes: &[Arc<Route>],
+    schemas: Option<Arc<Schemas>>,
+    writes: bool,
+) -> Result<Arc<Plan>> {
     // Taken first, so that a change during the reading shows at the next flush.
     let fingerprint = match database.script(&sql::fingerprint(routes)).await {
         Err(failure) if failure.kind != FailureKind::Setup => return Err(failure),
@@ -20,7 +39,10 @@ pub async fn plan(database: &Database, routes: &[Arc<Route>], schemas: Option<Ar
     };
     let mut targets = Vec::new();
     for route in routes {
-        let found = find(database, route).await?;
+        let mut found = find(database, route).await?;
+        if !writes {
+            (found.lacks, found.lacks_sequences) = Default::default();
+        }
         targets.push(bind(route, found).map_err(|mut problems| problems.remove(0))?);
     }
     Ok(Arc::new(Plan::new(routes[0].topic.clone(), targets, fingerprint?[0].try_get(0)?, schemas)?))

@@ -15,7 +15,7 @@ use super::isolate::{Records, Written};
 use super::rejects::{self, Tried};
 use super::watches::{self, Digester};
 use super::writer::Locked;
-use super::{Failure, Result, Tally, Writer, args, offsets};
+use super::{Failure, Result, Tally, Writer, args, changes, offsets};
 use crate::decode::Decoder;
 use crate::model::{Fault, Letter, Op, Reason, Run, Runs, State, Target};
 use crate::window::Watch;
@@ -74,7 +74,7 @@ impl Writer {
     async fn apply_once(&mut self, letters: &[Letter], occasion: Occasion) -> Result<(Vec<Verdict>, Vec<Tally>)> {
         let partitions: BTreeSet<_> = letters.iter().map(|letter| letter.partition).collect();
         let dry_run = matches!(occasion, Occasion::Replay { dry_run: true, .. });
-        let Locked { mut transaction, watched, .. } = self.lock(partitions).await?;
+        let Locked { mut transaction, watched, offsets } = self.lock(partitions).await?;
         let mut verdicts = Vec::new();
         loop {
             let rest = &letters[verdicts.len()..];
@@ -92,7 +92,8 @@ impl Writer {
             verdicts.extend(reached);
             // A dry run goes on in the same transaction, so that later letters see what earlier ones did.
             if !dry_run || verdicts.len() == letters.len() {
-                transaction.end_with(if dry_run { "ROLLBACK" } else { "COMMIT" }).await?;
+                let commit = changes::log(&self.group, &self.plan, &written.folds, &offsets, &offsets) + "COMMIT";
+                transaction.end_with(if dry_run { "ROLLBACK" } else { &commit }).await?;
                 return Ok((verdicts, written.tallies));
             }
         }
@@ -102,7 +103,6 @@ impl Writer {
     async fn screen(
         &self,
         transaction: &mut Transaction,
-
         letters: &[Letter],
         occasion: Occasion,
     ) -> Result<(Vec<Option<Verdict>>, Vec<Later>)> {

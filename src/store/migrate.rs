@@ -2,12 +2,20 @@
 
 use sqlx::Row;
 
-use super::{Database, Result, args, sql};
+use super::{Database, FailureKind, Result, args, sql};
+use crate::config::Settings;
 use crate::problem::Problem;
 
-const MIGRATIONS: &[&str] = &[include_str!("../../migrations/0001_initial.sql")];
+const MIGRATIONS: &[&str] =
+    &[include_str!("../../migrations/0001_initial.sql"), include_str!("../../migrations/0002_changes.sql")];
 pub const LATEST: usize = MIGRATIONS.len();
 
+/// The oldest version that will do. Only served routes need the second, so no other set-up waits for its DBA.
+pub fn needed(settings: &Settings) -> usize {
+    if settings.serves() { 2 } else { 1 }
+}
+
+/// Those of the first version.
 const TABLES: &str = "pgflush.offsets, pgflush.rejects, pgflush.watches, pgflush.settled";
 
 /// The SQL that brings any version to the latest. Workers run this very script, so the lock lets
@@ -38,16 +46,17 @@ END $migration$;
         );
     }
     if let Some(role) = grant_to {
-        script += &format!("\n{}\n", grants(&sql::identifier(role)).join("\n"));
+        script += &format!("\n{}\n", grants(&sql::identifier(role), LATEST).join("\n"));
     }
     script
 }
 
-fn grants(role: &str) -> [String; 3] {
+fn grants(role: &str, version: usize) -> [String; 3] {
+    let changes = if version > 1 { ", pgflush.changes" } else { "" };
     [
         format!("GRANT USAGE ON SCHEMA pgflush TO {role};"),
         format!("GRANT SELECT ON pgflush.migrations TO {role};"),
-        format!("GRANT SELECT, INSERT, UPDATE, DELETE ON {TABLES} TO {role};"),
+        format!("GRANT SELECT, INSERT, UPDATE, DELETE ON {TABLES}{changes} TO {role};"),
     ]
 }
 
@@ -68,7 +77,7 @@ pub async fn version(database: &Database) -> Result<usize> {
     }
     if !access.try_get::<bool, _>(2)? {
         let problem = Problem::setup(format!("the role {role} lacks privileges on the pgflush schema"));
-        return Err(problem.fix(grants(&role).join(" ")).into());
+        return Err(problem.fix(grants(&role, 1).join(" ")).into());
     }
     let rows = database.fetch("SELECT coalesce(max(version), $1) FROM pgflush.migrations", args![0]).await?;
     Ok(rows[0].try_get::<i32, _>(0)? as usize)
@@ -88,13 +97,21 @@ pub async fn run(database: &Database, grant_to: Option<&str>) -> Result<usize> {
     }
 }
 
+/// Upgrades the schema if this role may, and is content with the `needed` version if it may not.
+pub async fn ensure(database: &Database, needed: usize) -> Result<()> {
+    match run(database, None).await {
+        Err(failure) if failure.kind == FailureKind::Setup && version(database).await? >= needed => Ok(()),
+        ran => ran.map(drop),
+    }
+}
+
 fn not_allowed() -> Problem {
     Problem::setup("this role may not create or upgrade the pgflush schema")
         .fix("have a DBA run the SQL of `pgflush migrate --print --grant ROLE`")
 }
 
 /// Gives the server's version and the schema's, if a worker could start here. It writes nothing.
-pub async fn check(database: &Database) -> Result<(String, usize)> {
+pub async fn check(database: &Database, needed: usize) -> Result<(String, usize)> {
     let version = version(database).await?;
     let rows = database.script(
         "SELECT split_part(current_setting('server_version'), ' ', 1), current_setting('transaction_read_only')::bool,
@@ -106,7 +123,7 @@ pub async fn check(database: &Database) -> Result<(String, usize)> {
             .fix("connect to the primary")
             .into());
     }
-    if version < LATEST && !row.try_get::<bool, _>(2)? {
+    if version < needed && !row.try_get::<bool, _>(2)? {
         return Err(not_allowed().into());
     }
     Ok((row.try_get(0)?, version))
@@ -114,9 +131,9 @@ pub async fn check(database: &Database) -> Result<(String, usize)> {
 
 /// For commands that read the schema and should not make it.
 pub async fn require(database: &Database) -> Result<()> {
-    if version(database).await? >= LATEST {
+    if version(database).await? > 0 {
         return Ok(());
     }
-    let problem = Problem::setup(format!("the database at {} has no current pgflush schema", database.address()));
+    let problem = Problem::setup(format!("the database at {} has no pgflush schema", database.address()));
     Err(problem.fix("run `pgflush migrate`, or start a worker").into())
 }

@@ -3,12 +3,14 @@
 mod aliases;
 mod arrays;
 mod catalog;
+pub mod changes;
 mod connection;
 mod cutter;
 mod failure;
 mod isolate;
 mod late;
 pub mod letters;
+pub mod lookup;
 pub mod migrate;
 pub mod offsets;
 mod rejects;
@@ -19,7 +21,7 @@ pub mod tables;
 mod watches;
 mod writer;
 
-pub use catalog::{plan, target};
+pub use catalog::{is_current, plan, producers_plan, target};
 pub use connection::Database;
 pub use failure::{Failure, FailureKind};
 pub use late::{Occasion, Skip, Verdict};

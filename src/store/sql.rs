@@ -15,6 +15,11 @@ pub fn literal(text: &str) -> String {
     format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
 }
 
+/// The rows of pgflush's own tables that belong to a group and a topic.
+pub fn scope(group: &str, topic: &str) -> String {
+    format!("group_id = {} AND topic = {}", literal(group), literal(topic))
+}
+
 pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     join(items, ", ")
 }
@@ -142,6 +147,35 @@ pub fn breaches(target: &Target, rule: &Rule) -> Statement {
     let (columns, source) = (list((0..target.width()).map(column)), source(target, &inputs));
     let sql = format!("SELECT place FROM ({source}) s WHERE (SELECT {} FROM (SELECT {columns}) t)", rule.breach);
     Statement { sql, inputs, returns_stale: false }
+}
+
+/// A column's value as JSON text, in a form that the decoder reads back.
+pub fn json(kind: &Kind, value: &str) -> String {
+    let cast = match kind {
+        Kind::Enum | Kind::Other => "::text",
+        Kind::Array { element, .. } if matches!(**element, Kind::Enum | Kind::Other) => "::text[]",
+        _ => "",
+    };
+    format!("coalesce(to_json(({value}){cast})::text, 'null')")
+}
+
+/// For each key: its row, and by the same snapshot the next offset of its partition. After the
+/// group, the topic and the partitions, the parameters are the key columns, as text.
+pub fn look_up(target: &Target) -> String {
+    let cells =
+        list((0..target.width()).map(|column| json(target.kind(column), &format!("t.{}", name(target, column)))));
+    let key = list(
+        (4..)
+            .zip(&target.key)
+            .map(|(at, column)| format!("unnest(${at})::{} AS c{column}", target.table.columns[*column].base)),
+    );
+    format!(
+        "SELECT (SELECT ARRAY[{cells}] FROM {} t WHERE {}),
+             (SELECT next_offset FROM pgflush.offsets WHERE (group_id, topic, partition) = ($1, $2, s.partition))
+         FROM (SELECT unnest($3) AS partition, {key}) s",
+        target.table.name,
+        same_key(target)
+    )
 }
 
 /// Each spelling in `$1` that equals another, with the one that stands for both: a watch's, if there is one.

@@ -8,7 +8,7 @@ use sqlx::Row;
 use super::connection::Transaction;
 use super::cutter::Cutter;
 use super::isolate::{self, Records};
-use super::{Database, Failure, FailureKind, Result, Tally, catalog, rejects, sql, tables, watches};
+use super::{Database, Failure, FailureKind, Result, Tally, catalog, changes, rejects, sql, tables, watches};
 use crate::config::{DeadLetter, Route, Settings};
 use crate::model::{Fault, Offset, Partition, Plan, Runs, State};
 use crate::window::Fold;
@@ -127,16 +127,13 @@ impl Writer {
 
         let runs = due.prefix(written.records);
         let deletes = written.folds.iter().any(|fold| fold.first_delete.is_some());
-        transaction.end_with(&self.advance(&runs.ends(), deletes)).await?;
+        let log = changes::log(&self.group, &self.plan, &written.folds, &found, &runs.ends());
+        transaction.end_with(&(log + &self.advance(&runs.ends(), deletes))).await?;
         let rejects = written.folds.into_iter().flat_map(|fold| fold.rejects).map(|reject| {
             let state = rejects::state_after(&self.policy, &due.get(reject.index), &reject.fault, 1);
             (reject.fault, state)
         });
         Ok(Flushed { found, runs, tallies: written.tallies, rejects: rejects.collect() })
-    }
-
-    fn scope(&self) -> String {
-        format!("group_id = {} AND topic = {}", sql::literal(&self.group), sql::literal(&self.plan.topic))
     }
 
     fn advance(&self, ends: &BTreeMap<Partition, Offset>, deletes: bool) -> String {
@@ -146,14 +143,14 @@ impl Writer {
         format!(
             "UPDATE pgflush.offsets SET next_offset = {end}, flushed_at = clock_timestamp(){deletes}
              WHERE {} AND partition = ANY ('{{{partitions}}}'); COMMIT",
-            self.scope()
+            sql::scope(&self.group, &self.plan.topic)
         )
     }
 
     /// The table locks keep DDL out, and the fingerprint is read under them. So records are always
     /// decoded by the table that they are written to, and by a reading made after they arrived.
     pub(super) async fn lock(&mut self, partitions: impl IntoIterator<Item = Partition>) -> Result<Locked> {
-        let (scope, partitions) = (self.scope(), sql::list(partitions));
+        let (scope, partitions) = (sql::scope(&self.group, &self.plan.topic), sql::list(partitions));
         for _ in 0..3 {
             let script = format!(
                 "LOCK TABLE {} IN ROW EXCLUSIVE MODE; {};

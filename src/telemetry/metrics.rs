@@ -22,6 +22,8 @@ pub(super) const LATENCY: &str = "pgflush_record_latency_seconds";
 
 const SECONDS: &[f64] =
     &[0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 1., 2.5, 5., 15., 60.];
+const REQUEST_SECONDS: &[f64] =
+    &[0.0001, 0.00025, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 15.];
 const ROWS: &[f64] = &[1., 10., 100., 500., 1000., 2500., 5000., 10_000., 20_000., 100_000.];
 
 /// Why a partition is not moving.
@@ -75,6 +77,8 @@ impl Metrics {
         let builder = PrometheusBuilder::new().set_buckets(SECONDS);
         let builder =
             builder.and_then(|builder| builder.set_buckets_for_metric(Matcher::Full(FLUSH_ROWS.into()), ROWS));
+        let requests = (Matcher::Full(super::gateway::DURATION.into()), REQUEST_SECONDS);
+        let builder = builder.and_then(|builder| builder.set_buckets_for_metric(requests.0, requests.1));
         let handle = builder.and_then(PrometheusBuilder::install_recorder).expect("the first recorder, with buckets");
         describe_counter!(RECORDS, "Records that a flush has committed, rejected ones included.");
         describe_counter!(ROWS_WRITTEN, "Rows inserted, updated or deleted.");

@@ -1,6 +1,7 @@
 //! Metrics, logs and probes. A call site reports what happened; the names and labels live here.
 
 pub mod events;
+pub mod gateway;
 pub mod logs;
 mod metrics;
 mod probes;

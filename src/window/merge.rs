@@ -56,7 +56,7 @@ fn default_is_neutral(column: &Column, reduce: Reduce) -> bool {
 }
 
 #[inline]
-fn can_add(total: Value, bytes: &[u8], delta: Value, delta_bytes: &[u8]) -> bool {
+pub fn can_add(total: Value, bytes: &[u8], delta: Value, delta_bytes: &[u8]) -> bool {
     match (total, delta) {
         (Value::Int(total), Value::Int(delta)) => total.checked_add(delta).is_some(),
         (Value::Float(total), Value::Float(delta)) => (total + delta).is_finite(),
@@ -97,7 +97,7 @@ pub fn combine(
 }
 
 #[inline]
-fn reduced(reduce: Reduce, held: Value, bytes: &mut Vec<u8>, new: Value, new_bytes: &[u8]) -> Value {
+pub fn reduced(reduce: Reduce, held: Value, bytes: &mut Vec<u8>, new: Value, new_bytes: &[u8]) -> Value {
     let wins = match (reduce, held, new) {
         (_, Value::Null, _) => true,
         (Reduce::Sum, Value::Int(held), Value::Int(new)) => return Value::Int(held + new),

@@ -2,6 +2,7 @@
 
 mod fold;
 mod merge;
+pub mod preview;
 mod rows;
 mod watch;
 

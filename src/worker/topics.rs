@@ -49,7 +49,7 @@ impl Topics {
                 Err(problem) => return Err(problem),
             }
         }
-        migrate::run(&self.database, None).await?;
+        migrate::ensure(&self.database, migrate::needed(&self.settings)).await?;
         let mut prepared = Vec::new();
         for (topic, is_named, (partitions, plan)) in plans {
             let is_empty = async || {

@@ -5,6 +5,7 @@ mod dead_letters;
 mod examples;
 mod faults;
 mod formats;
+mod gateway;
 mod harness;
 mod model;
 mod modes;

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{output, status};
 use crate::config::{Settings, Source, Topic};
+use crate::gateway;
 use crate::kafka::{Cluster, Mark, Registry, with_matching_topics};
 use crate::model::Plan;
 use crate::problem::{Blame, Problem, Result, printable};
@@ -57,6 +58,11 @@ impl Check {
         let (settings, mut findings) = (source.settings()?, Findings::default());
         let (database, cluster) = (postgres(&settings, &mut findings).await, kafka(&settings, &mut findings).await);
         let registry = registry(&settings, &mut findings).await;
+        if (settings.serves() || settings.gateway.is_err())
+            && let Some(found) = findings.note(gateway::check(&settings).await)
+        {
+            findings.good(found);
+        }
         let matched = match &cluster {
             Some(cluster) => findings.note(with_matching_topics(settings.clone(), cluster).await),
             None => None,
@@ -136,9 +142,12 @@ impl Check {
 async fn postgres(settings: &Settings, findings: &mut Findings) -> Option<Database> {
     let database = findings.note(Database::new(&settings.postgres, 1))?;
     findings.note(database.ping().await)?;
-    if let Some((server, schema)) = findings.note(migrate::check(&database).await) {
-        let schema =
-            if schema >= migrate::LATEST { "is up to date" } else { "will be made or upgraded at the first run" };
+    if let Some((server, schema)) = findings.note(migrate::check(&database, migrate::needed(settings)).await) {
+        let schema = match schema {
+            migrate::LATEST.. => "is up to date",
+            _ if schema >= migrate::needed(settings) => "will do; a worker upgrades it if it may",
+            _ => "will be made or upgraded at the first run",
+        };
         findings.good(format!("Postgres {server} at {}; the pgflush schema {schema}", database.address()));
     }
     Some(database)

@@ -47,7 +47,15 @@ async fn pgbouncer_in_transaction_mode() {
     site.url = url_for_flusher(&site, "127.0.0.1", port);
     until("PgBouncer", async || Sql::connect(&site.url).await.is_ok()).await;
     site.ok(&["migrate"]).await;
+    site.routes += "serve = 't'\n";
     everything_works(&site).await;
+    let gateway = site.serve().await;
+    gateway.write("DELETE", "t/1", "").await;
+    gateway.must(200, "GET", "t/2", "").await;
+    gateway.must(204, "POST", "t/-/invalidate", r#"{"keys":[2]}"#).await;
+    site.send(&[("2", NULL)]).await;
+    site.catch_up().await;
+    until("the flush to be seen", async || gateway.get("t/2").await.status == 404).await;
 }
 
 #[tokio::test]

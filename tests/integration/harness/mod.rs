@@ -1,6 +1,7 @@
 //! One user's installation for each test: a database, a topic and a configuration file.
 
 mod backend;
+mod gateway;
 mod proxy;
 mod registry;
 
@@ -9,6 +10,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 pub use backend::Servers;
+pub use gateway::{Gateway, Redis};
 use pgflush::config::{Settings, Source};
 use pgflush::kafka::{Cluster, Mark, Outgoing, Producer, Scan};
 use pgflush::model::Headers;
@@ -33,6 +35,7 @@ pub struct Site {
     pub postgres: String,
     pub flush: String,
     pub dead_letter: String,
+    pub gateway: String,
     pub routes: String,
     pub producer: Producer,
     pub cluster: Cluster,
@@ -81,6 +84,7 @@ impl Site {
             postgres: String::new(),
             flush: "window = '20ms'".into(),
             dead_letter: "backoff = '50ms'".into(),
+            gateway: String::new(),
             routes: format!("[[route]]\ntopic = '{topic}'\ntable = 't'\n{route}\n"),
             producer: Producer::new(&kafka, PATIENCE).unwrap(),
             cluster: Cluster::new(&kafka).unwrap(),
@@ -123,10 +127,11 @@ impl Site {
     }
 
     pub fn config(&self) -> String {
-        let Self { topic, url, kafka, properties, postgres, flush, dead_letter, routes, .. } = self;
+        let Self { topic, url, kafka, properties, postgres, flush, dead_letter, gateway, routes, .. } = self;
         format!(
             "[kafka]\nbrokers = '{}'\ngroup = '{topic}'\n{kafka}\n[kafka.properties]\n{properties}\n[postgres]\nurl = '{url}'\n{postgres}\n\
-             [flush]\n{flush}\n[dead_letter]\n{dead_letter}\n[metrics]\nlisten = '127.0.0.1:0'\n{routes}",
+             [flush]\n{flush}\n[dead_letter]\n{dead_letter}\n[metrics]\nlisten = '127.0.0.1:0'\n\
+             [gateway]\n{gateway}\n{routes}",
             self.servers.brokers
         )
     }

@@ -13,6 +13,10 @@ pub enum Trouble {
     Silence,
     /// The next flush commits, and its connection closes in place of the reply. Then the trouble ends.
     LoseCommitReply,
+    /// The next row that a gateway reads is read, and the trouble becomes `HoldingRow`.
+    HoldRow,
+    /// That read ends only when this does.
+    HoldingRow,
 }
 
 pub struct Proxy {
@@ -38,6 +42,7 @@ async fn carry(mut client: TcpStream, port: u16, trouble: Arc<watch::Sender<Trou
     let mut server = TcpStream::connect(("127.0.0.1", port)).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
     let (mut request, mut reply, mut loses_reply) = (vec![0; 1 << 16], vec![0; 1 << 16], false);
+    let mut has_read_row = false;
     loop {
         let (bytes, to_server) = tokio::select! {
             read = client.read(&mut request) => (&request[..read?], true),
@@ -53,6 +58,11 @@ async fn carry(mut client: TcpStream, port: u16, trouble: Arc<watch::Sender<Trou
         if to_server && holds("UPDATE pgflush.offsets") && holds("COMMIT") {
             loses_reply =
                 *trouble.borrow() == Trouble::LoseCommitReply && trouble.send_replace(Trouble::None) != Trouble::None;
+        }
+        has_read_row |= to_server && holds("SELECT (SELECT ARRAY[");
+        if to_server && holds("COMMIT") && std::mem::take(&mut has_read_row) && *trouble.borrow() == Trouble::HoldRow {
+            trouble.send_replace(Trouble::HoldingRow);
+            trouble.subscribe().wait_for(|trouble| *trouble != Trouble::HoldingRow).await.ok();
         }
         if to_server { &mut server } else { &mut client }.write_all(bytes).await?;
     }

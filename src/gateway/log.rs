@@ -1,0 +1,151 @@
+//! The gateway's side of Kafka: it sends records, and knows when it should not.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use axum::http::StatusCode;
+use tokio::sync::watch;
+
+use super::reply::{Refusal, Token};
+use super::resource::Resource;
+use super::shape::Layout;
+use crate::config::{Kafka, Secret, Topic};
+use crate::kafka::{Cluster, Ends, Mark, Outgoing, Producer};
+use crate::model::Partition;
+use crate::problem::{Problem, Result};
+use crate::telemetry::events;
+use crate::telemetry::logs::Throttle;
+
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
+const SURVEY_EVERY: Duration = Duration::from_millis(500);
+
+pub struct Log {
+    kafka: Kafka,
+    state: Mutex<State>,
+    survey: watch::Sender<Survey>,
+}
+
+struct State {
+    producer: Producer,
+    layout: Layout,
+    /// A record for each of these was not delivered, and Kafka has answered no survey since.
+    unreachable: BTreeSet<Partition>,
+}
+
+#[derive(Default)]
+struct Survey {
+    began: Option<Instant>,
+    ends: Ends,
+    /// Why the workers can take no more for now.
+    obstacle: Option<String>,
+}
+
+pub async fn layout(cluster: &Cluster, topic: &Topic) -> Result<Layout> {
+    Ok(Layout { partitions: cluster.partitions(topic).await?.len(), topic_id: cluster.topic_id(topic).await? })
+}
+
+impl Log {
+    pub fn new(kafka: &Kafka, layout: Layout) -> Result<Self> {
+        let mut kafka = kafka.clone();
+        // Someone waits for each record. While a request is on its way, the next batch fills anyway.
+        if !kafka.properties.contains_key("queue.buffering.max.ms") {
+            kafka.properties.entry("linger.ms".into()).or_insert(Secret("1".into()));
+        }
+        let state = State { producer: Producer::new(&kafka, DELIVERY_TIMEOUT)?, layout, unreachable: BTreeSet::new() };
+        Ok(Self { kafka, state: Mutex::new(state), survey: watch::Sender::default() })
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("a panic ends the process")
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.state().layout.clone()
+    }
+
+    pub fn obstacle(&self, partitions: impl IntoIterator<Item = Partition>) -> Option<Refusal> {
+        let state = self.state();
+        if partitions.into_iter().any(|partition| state.unreachable.contains(&partition)) {
+            return Some(Refusal::unavailable("Kafka cannot be reached; nothing was written"));
+        }
+        self.survey.borrow().obstacle.as_ref().map(|why| Refusal::unavailable(format!("{why}; nothing was written")))
+    }
+
+    /// Queues the record at once, so records go out in the order of the calls.
+    pub fn send<'a>(&'a self, record: Outgoing<'_>) -> impl Future<Output = Result<Token, Refusal>> + use<'a> {
+        let producer = self.state().producer.clone();
+        let (delivery, partition) = (producer.send(record), record.partition);
+        async move {
+            // A producer that has been replaced lives until its last record is answered.
+            let (delivered, _producer) = (delivery.await, producer);
+            match delivered {
+                Ok((partition, offset)) => Ok(Token { partition, offset }),
+                Err(error) if error.is_too_large() => {
+                    Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the record is over Kafka's message.max.bytes"))
+                }
+                Err(error) => {
+                    self.state().unreachable.extend(partition);
+                    Err(Refusal::unavailable(format!(
+                        "Kafka did not acknowledge the write, which may or may not land: {error}"
+                    )))
+                }
+            }
+        }
+    }
+
+    /// Ends if a survey that began after this call finds no record at the token's place.
+    pub async fn until_disproved(&self, token: Token) {
+        let asked = Some(Instant::now());
+        let lacks = |survey: &Survey| {
+            survey.began > asked && survey.ends.get(&token.partition).is_none_or(|end| *end <= token.offset)
+        };
+        self.survey.subscribe().wait_for(lacks).await.ok();
+    }
+}
+
+pub async fn survey(resource: Arc<Resource>) {
+    let complaints = Throttle::default();
+    loop {
+        if let Err(problem) = survey_once(&resource, &complaints).await {
+            events::hindered(&problem, &complaints);
+        }
+        tokio::time::sleep(SURVEY_EVERY).await;
+    }
+}
+
+async fn survey_once(resource: &Resource, complaints: &Throttle) -> Result<()> {
+    let Resource { log, context, topic, feed, .. } = resource;
+    let (began, before) = (Instant::now(), feed.flushed().next.clone());
+    let layout = layout(&context.cluster, topic).await?;
+    let partitions = Vec::from_iter((0..layout.partitions as i32).map(Partition));
+    let ends = context.cluster.offsets(topic, &partitions, Mark::Latest).await?;
+
+    let flushed = |partition: &Partition| feed.flushed().next.get(partition).copied();
+    let lag = ends.iter().filter_map(|(partition, end)| Some(flushed(partition)?.lag_behind(*end))).sum::<u64>();
+    let is_recreated =
+        layout.topic_id.as_ref().is_some_and(|id| feed.flushed().topic_ids.iter().any(|stored| stored != id));
+    // The gateway would take such offsets for those of records that are flushed.
+    let obstacle = if is_recreated || ends.iter().any(|(partition, end)| before.get(partition) > Some(end)) {
+        Some("the workers' offsets are not in the topic's log, and need `pgflush offsets reset`".to_owned())
+    } else {
+        (lag > context.config.max_lag).then(|| format!("the workers are {lag} records behind, past gateway.max_lag"))
+    };
+    if let Some(why) = &obstacle {
+        events::hindered(&Problem::runtime(format!("writes to {} are refused", resource.name)).cause(why), complaints);
+    }
+    log.survey.send_replace(Survey { began: Some(began), ends, obstacle });
+
+    if log.layout().topic_id.zip(layout.topic_id.as_ref()).is_some_and(|(old, new)| old != *new) {
+        resource.unflushed.clear();
+    }
+    log.state().layout = layout;
+    if !log.state().unreachable.is_empty() {
+        // The fault may be the client's own, and last.
+        let fresh = Producer::new(&log.kafka, DELIVERY_TIMEOUT)?;
+        let old = std::mem::replace(&mut log.state().producer, fresh);
+        log.state().unreachable.clear();
+        tokio::task::spawn_blocking(|| drop(old));
+    }
+    Ok(())
+}

@@ -1,0 +1,131 @@
+//! `GET`: the stored row, with this gateway's unflushed writes laid over it.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+
+use super::cache::{self, Hit, Stored};
+use super::reply::{self, Refusal, Response, Token};
+use super::resource::Resource;
+use super::shape::{Key, Shown};
+use super::unflushed::{Memo, Write, Writes};
+use crate::model::{Cells, Op};
+use crate::telemetry;
+use crate::telemetry::gateway::Tier;
+use crate::window::preview;
+
+/// Fewer writes are applied again as fast as they are remembered.
+const WORTH_REMEMBERING: usize = 32;
+
+pub async fn get(resource: &Arc<Resource>, key: &[Cow<'_, str>], headers: &HeaderMap) -> Result<Response, Refusal> {
+    let key = resource.shape().key(key)?;
+    let is_caught_up = match headers.get(reply::TOKEN) {
+        Some(token) => catch_up(resource, token).await?,
+        None => true,
+    };
+    // The writes first: any that is gone from them by now is in the row that the cache gives next.
+    let writes = resource.unflushed.of(&key.id).unwrap_or_default();
+    let hit = match cache::get(resource, &key).await {
+        Ok(hit) => hit,
+        Err(refusal) => without_postgres(resource, &key, &writes).ok_or(refusal)?,
+    };
+    if hit.is_stale && headers.contains_key(reply::TOKEN) && hit.stored.stamp < resource.marks.of(key.hash) {
+        return Err(Refusal::unavailable("the token's write is flushed, and Postgres cannot give the row now"));
+    }
+    let (shown, unflushed) = lay_over(resource, &key, &hit.stored, &writes)?;
+    telemetry::gateway::read(resource.name, hit.tier);
+
+    let mut response = match &shown {
+        Some(shown) if is_known(headers, &shown.etag) => reply::empty(StatusCode::NOT_MODIFIED),
+        Some(shown) => reply::respond(StatusCode::OK, shown.body.clone()),
+        None => Refusal::new(StatusCode::NOT_FOUND, "there is no such row").response(),
+    };
+    let headers = response.headers_mut();
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("private, no-cache"));
+    headers.insert(reply::TIER, HeaderValue::from_static(hit.tier.name()));
+    headers.extend(shown.map(|shown| (header::ETAG, shown.etag)));
+    headers.extend((hit.is_stale || !is_caught_up).then_some((reply::STALE, HeaderValue::from_static("true"))));
+    headers.extend((unflushed > 0).then(|| (reply::UNFLUSHED, unflushed.into())));
+    Ok(response)
+}
+
+/// Waits until the token's write and all before it can be seen here. False if the wait ran out, and only the write can.
+async fn catch_up(resource: &Resource, token: &HeaderValue) -> Result<bool, Refusal> {
+    let token = token.to_str().ok().and_then(Token::parse);
+    let token = token.ok_or_else(|| Refusal::bad("Pgflush-Token must be one token, just as a write returned it"))?;
+    let (is_ours, has_all_before) = resource.unflushed.has(token);
+    if has_all_before {
+        return Ok(true);
+    }
+    tokio::select! {
+        biased;
+        () = resource.feed.until_flushed(token) => Ok(true),
+        () = resource.log.until_disproved(token), if !is_ours => {
+            Err(Refusal::new(StatusCode::CONFLICT, "Pgflush-Token names no write to this resource"))
+        }
+        () = tokio::time::sleep(resource.context.config.wait) => {
+            is_ours.then_some(false).ok_or_else(|| Refusal::unavailable("the token's write has not been flushed yet"))
+        }
+    }
+}
+
+/// A delete or a whole row makes what came before it of no account, unless a version could refuse it.
+fn without_postgres(resource: &Resource, key: &Key, writes: &Writes) -> Option<Hit> {
+    let (mut decoder, target) = (key.shape.decoder(), key.shape.target());
+    let mut starts_afresh =
+        |write: &&Arc<Write>| match decoder.decode(&write.run.get(0)).map(|all| all[key.shape.route].op) {
+            Ok(Op::Replace) => target.version.is_none(),
+            op => op == Ok(Op::Delete),
+        };
+    let run = &writes.all.iter().rev().find(|write| starts_afresh(write))?.run;
+    let nothing = crate::store::lookup::Found { row: None, next: run.from };
+    Some(Hit {
+        stored: Stored::new(&resource.context, key, i64::MAX / 2, run.partition, nothing),
+        tier: Tier::Memory,
+        is_stale: true,
+    })
+}
+
+/// Applies just the writes that the row lacks, as its offset tells, so no delta counts twice. Gives how many they are.
+fn lay_over(
+    resource: &Resource,
+    key: &Key,
+    base: &Arc<Stored>,
+    writes: &Writes,
+) -> Result<(Option<Shown>, usize), Refusal> {
+    let (Writes { all, memo }, shape) = (writes, &base.shape);
+    if [all.front(), all.back()].into_iter().flatten().any(|write| write.run.partition != base.partition) {
+        return Err(Refusal::unavailable(
+            "the row has moved to another partition, and its last writes are not flushed yet",
+        ));
+    }
+    let first = all.partition_point(|write| write.run.from < base.next);
+    let Some(last) = all.back().filter(|_| first < all.len()) else { return Ok((base.shown.clone(), 0)) };
+    let still_holds = |memo: &&Arc<Memo>| {
+        Arc::ptr_eq(&memo.base, base) && all.get(memo.applied - 1).is_some_and(|write| Arc::ptr_eq(write, &memo.last))
+    };
+    let memo = memo.as_ref().filter(still_holds);
+    let (from, mut row): (_, Option<Cells>) =
+        memo.map_or_else(|| (first, base.row.clone()), |memo| (memo.applied, memo.row.clone()));
+    let mut decoder = shape.decoder();
+    for write in all.range(from..) {
+        // One that the table no longer reads will be a dead letter.
+        if let Ok(mutations) = decoder.decode(&write.run.get(0)) {
+            preview::apply(shape.target(), &shape.defaults, &mut row, &mutations[shape.route]);
+        }
+    }
+    let shown = shape.show(row.as_ref());
+    if all.len() - from >= WORTH_REMEMBERING {
+        resource.unflushed.remember(&key.id, Memo { base: base.clone(), applied: all.len(), last: last.clone(), row });
+    }
+    Ok((shown, all.len() - first))
+}
+
+fn is_known(headers: &HeaderMap, etag: &HeaderValue) -> bool {
+    let lists = headers.get_all(header::IF_NONE_MATCH).into_iter().filter_map(|list| list.to_str().ok());
+    lists
+        .flat_map(|list| list.split(','))
+        .map(|tag| tag.trim().trim_start_matches("W/"))
+        .any(|tag| tag == "*" || etag == tag)
+}

@@ -1,0 +1,112 @@
+//! The writes that this gateway has acknowledged, until a worker has flushed them. None is ever evicted.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use hashbrown::HashMap;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::cache::Stored;
+use super::reply::Token;
+use crate::model::{Cells, Offset, Partition, Run};
+
+/// What a write takes beside its key and its record.
+pub const OVERHEAD: usize = 640;
+
+pub struct Write {
+    pub key: Vec<u8>,
+    /// Its one record, with the place that Kafka gave it.
+    pub run: Run,
+    pub _room: OwnedSemaphorePermit,
+}
+
+/// One row's writes, in log order. A reader's copy is not changed under it.
+#[derive(Clone, Default)]
+pub struct Writes {
+    pub all: Arc<VecDeque<Arc<Write>>>,
+    pub memo: Option<Arc<Memo>>,
+}
+
+/// A row with its first `applied` writes laid over it, so that a long backlog is not applied anew for each read.
+pub struct Memo {
+    pub base: Arc<Stored>,
+    pub applied: usize,
+    pub last: Arc<Write>,
+    pub row: Option<Cells>,
+}
+
+#[derive(Default)]
+pub struct Unflushed(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    by_key: HashMap<Vec<u8>, Writes>,
+    by_partition: BTreeMap<Partition, VecDeque<Arc<Write>>>,
+    flushed: BTreeMap<Partition, Offset>,
+}
+
+/// Acknowledgements are taken in by many tasks, so they come only nearly in order.
+fn insert(writes: &mut VecDeque<Arc<Write>>, write: Arc<Write>) {
+    let is_later = |other: &&Arc<Write>| other.run.partition == write.run.partition && other.run.from > write.run.from;
+    writes.insert(writes.len() - writes.iter().rev().take_while(is_later).count(), write);
+}
+
+impl Unflushed {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().expect("a panic ends the process")
+    }
+
+    pub fn add(&self, write: Write) {
+        let (mut state, partition, write) = (self.state(), write.run.partition, Arc::new(write));
+        if state.flushed.get(&partition).is_none_or(|next| *next <= write.run.from) {
+            insert(Arc::make_mut(&mut state.by_key.entry_ref(&write.key[..]).or_default().all), write.clone());
+            insert(state.by_partition.entry(partition).or_default(), write);
+        }
+    }
+
+    pub fn of(&self, key: &[u8]) -> Option<Writes> {
+        self.state().by_key.get(key).cloned()
+    }
+
+    pub fn remember(&self, key: &[u8], memo: Memo) {
+        if let Some(writes) = self.state().by_key.get_mut(key) {
+            writes.memo = Some(Arc::new(memo));
+        }
+    }
+
+    /// Whether it has the token's write, and whether it also has every unflushed record before it in its partition.
+    pub fn has(&self, token: Token) -> (bool, bool) {
+        let state = self.state();
+        let writes = state.by_partition.get(&token.partition);
+        let place = writes.and_then(|writes| writes.binary_search_by_key(&token.offset, |write| write.run.from).ok());
+        let next = state.flushed.get(&token.partition).copied().unwrap_or_default();
+        (place.is_some(), place == Some(next.lag_behind(token.offset) as usize))
+    }
+
+    pub fn drop_before(&self, flushed: &BTreeMap<Partition, Offset>) {
+        let State { by_key, by_partition, flushed: known } = &mut *self.state();
+        for (partition, next) in flushed {
+            while let Some(write) =
+                by_partition.get_mut(partition).and_then(|all| all.pop_front_if(|write| write.run.from < *next))
+            {
+                let writes = by_key.get_mut(&write.key).expect("a write is in both maps");
+                let all = Arc::make_mut(&mut writes.all);
+                all.remove(all.iter().position(|other| Arc::ptr_eq(other, &write)).expect("a write is in both maps"));
+                writes.memo = None;
+                if all.is_empty() {
+                    by_key.remove(&write.key);
+                }
+            }
+        }
+        known.clone_from(flushed);
+    }
+
+    /// For when their topic is gone.
+    pub fn clear(&self) {
+        *self.state() = State::default();
+    }
+
+    pub fn len(&self) -> usize {
+        self.state().by_partition.values().map(VecDeque::len).sum()
+    }
+}
