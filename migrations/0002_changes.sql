@@ -9,6 +9,7 @@ CREATE TABLE pgflush.changes (
     from_offset bigint      NOT NULL,
     to_offset   bigint      NOT NULL,
     keys        bytea,                -- a 32-bit hash of each row key; null for all rows
+    stale       bigint[]    NOT NULL, -- the offsets of urgent records that lost to the row's version
     logged_at   timestamptz NOT NULL DEFAULT clock_timestamp(),
     PRIMARY KEY (group_id, topic, partition, revision)
 );

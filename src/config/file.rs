@@ -195,6 +195,12 @@ mod tests {
             ("[[route]]\ntopic = 'u'\nwrite_through = true\n", 8, "has no `serve`", "add serve"),
             ("[[route]]\ntopic = 'u'\nserve = 'a'\n[[route]]\ntopic = 'v'\nserve = 'a'\n", 11, "one name", "rename"),
             ("[[route]]\ntopic = 'u'\nserve = 'a'\n[[route]]\ntopic = 'u'\nserve = 'b'\n", 11, "in both", "serve one"),
+            (
+                "[[route]]\ntopic = 'u'\nserve = 'a'\n[[route]]\ntopic = 'v'\ntable = 'public.u'\n",
+                8,
+                "v also writes",
+                "one topic",
+            ),
             ("[[route]]\ntopic = 'a b'\n", 7, "not a topic name", "ASCII"),
             ("[[route]]\ntopic = 'u'\nmode = 'upsert'\n", 8, "cannot be \"upsert\"", "merge, replace, append"),
             ("[[route]]\ntopic = 'u'\nversion = 'v'\nreduce = { n = 'sum' }\n", 9, "with `version`", "remove one"),

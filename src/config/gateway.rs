@@ -141,6 +141,13 @@ pub(super) fn check_served(routes: &[Arc<Route>]) -> Result<()> {
             let problem = route.problem("serve", format!("two routes of the topic {} are served", route.topic));
             return Err(problem.cause("a write to either would land in both").fix("serve one of them"));
         }
+        let table = |route: &Route| route.table.replace('"', "").to_lowercase().replacen("public.", "", 1);
+        if let Some(other) = routes.iter().find(|other| other.topic != route.topic && table(other) == table(route)) {
+            let problem = route.problem("serve", format!("the topic {} also writes the served table", other.topic));
+            return Err(problem
+                .cause("the caches follow one topic")
+                .fix("send all of the table's writes to one topic"));
+        }
     }
     Ok(())
 }

@@ -88,28 +88,29 @@ impl Stored {
     }
 }
 
-/// The row with every flush that the feed had seen when this was called, or else the last that is known, as stale.
+/// The row with every flush that the feed had seen when this was called. One that is known to have changed is never given.
 pub async fn get(resource: &Arc<Resource>, key: &Key) -> Result<Hit, Refusal> {
     let Resource { context, marks, feed, flights, .. } = &**resource;
     let (mark, now) = (marks.of(key.hash), marks.clock());
-    let held = || context.memory.0.get(&key.id);
-    let from_memory = |stored, is_stale| Hit { stored, tier: Tier::Memory, is_stale };
-    if let Some(stored) = held() {
-        let (is_good, is_behind) = (stored.is_good(key, mark), feed.is_behind());
-        if feed.is_failing() || (is_good && (is_behind || now < stored.expires)) {
+    let held = context.memory.0.get(&key.id).filter(|stored| stored.is_good(key, mark));
+    let from_memory = |stored: &Arc<Stored>, is_stale| Hit { stored: stored.clone(), tier: Tier::Memory, is_stale };
+    if let Some(stored) = &held {
+        let is_behind = feed.is_behind();
+        if is_behind || now < stored.expires {
             return Ok(from_memory(stored, is_behind));
         }
         let grace = context.config.stale_while_revalidate.as_micros() as i64;
-        if is_good && stored.shown.is_some() && now < stored.expires + grace && flights.all().len() < MOST_REFRESHES {
+        if stored.shown.is_some() && now < stored.expires + grace && flights.all().len() < MOST_REFRESHES {
             flights.join(resource, key, mark);
             return Ok(from_memory(stored, true));
         }
     }
     let mut flight = flights.join(resource, key, mark);
     let loaded = flight.wait_for(Option::is_some).await.ok().and_then(|loaded| loaded.clone());
-    match loaded.expect("a flight ends with its result") {
+    // A flight ends without its result only as the process does.
+    match loaded.unwrap_or_else(|| Err(Refusal::unavailable("the gateway is stopping"))) {
         Ok((stored, tier)) => Ok(Hit { stored, tier, is_stale: tier != Tier::Postgres && feed.is_behind() }),
-        Err(refusal) => held().map(|stored| from_memory(stored, true)).ok_or(refusal),
+        Err(refusal) => held.map(|stored| from_memory(&stored, true)).ok_or(refusal),
     }
 }
 
@@ -149,8 +150,8 @@ async fn load(resource: &Arc<Resource>, key: &Key, mark: i64) -> Loaded {
         && let Some((stamp, found)) = shared.get(key).await
     {
         let stored = Stored::new(context, key, stamp, key.placed().1, found);
-        keep(resource, key, &stored);
         if is_fresh(&stored) {
+            keep(resource, key, &stored);
             return Ok((stored, Tier::Redis));
         }
     }
@@ -188,15 +189,13 @@ pub async fn read(resource: &Arc<Resource>, keys: &[&Key]) -> Result<Vec<Arc<Sto
     Ok(keys.iter().zip(&places).zip(found).map(store).collect())
 }
 
-/// Puts the row in memory, unless a later one is there.
+/// Puts the row in memory, unless a later one is there and still good.
 fn keep(resource: &Resource, key: &Key, stored: &Arc<Stored>) {
-    resource.context.memory.0.entry_by_ref(&key.id).and_compute_with(|held| match held.map(|held| held.into_value()) {
-        Some(held)
-            if Arc::ptr_eq(&held.shape, &stored.shape) && (held.stamp, held.next) > (stored.stamp, stored.next) =>
-        {
-            Op::Nop
-        }
-        _ => Op::Put(stored.clone()),
+    let is_later = |held: &Stored| {
+        held.is_good(key, resource.marks.of(key.hash)) && (held.next, held.stamp) > (stored.next, stored.stamp)
+    };
+    resource.context.memory.0.entry_by_ref(&key.id).and_compute_with(|held| {
+        if held.is_some_and(|held| is_later(held.value())) { Op::Nop } else { Op::Put(stored.clone()) }
     });
 }
 

@@ -11,6 +11,7 @@ use super::Context;
 use super::marks::Seen;
 use super::reply::Token;
 use super::resource::Resource;
+use crate::config::UnknownFields;
 use crate::model::{Offset, Partition};
 use crate::problem::Problem;
 use crate::store::{Failure, FailureKind, changes, migrate};
@@ -131,6 +132,10 @@ async fn look(resource: &Resource, seen: &mut Seen) -> Result<bool, Failure> {
         topic_ids: look.partitions.into_values().filter_map(|chain| chain.topic_id).collect(),
     };
     flushed.topic_ids.dedup();
+    // A flush may have added columns, and whoever waits for it must see them.
+    if resource.shape().target().route.unknown_fields == UnknownFields::Add && *resource.feed.flushed() != flushed {
+        resource.look_at_catalog().await?;
+    }
     resource.unflushed.drop_before(&flushed.next);
     resource.feed.flushed.send_if_modified(|held| std::mem::replace(held, flushed) != *held);
     *resource.feed.looked.lock().expect("a panic ends the process") = began;

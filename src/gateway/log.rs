@@ -10,15 +10,17 @@ use tokio::sync::watch;
 use super::reply::{Refusal, Token};
 use super::resource::Resource;
 use super::shape::Layout;
-use crate::config::{Kafka, Secret, Topic};
+use crate::config::{Kafka, Secret, Start, Topic};
 use crate::kafka::{Cluster, Ends, Mark, Outgoing, Producer};
-use crate::model::Partition;
+use crate::model::{Offset, Partition};
 use crate::problem::{Problem, Result};
 use crate::telemetry::events;
 use crate::telemetry::logs::Throttle;
 
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
+
+const NOT_IN_THE_LOG: &str = "the workers' offsets are not in the topic's log, and need `pgflush offsets reset`";
 
 pub struct Log {
     kafka: Kafka,
@@ -72,14 +74,21 @@ impl Log {
         self.survey.borrow().obstacle.as_ref().map(|why| Refusal::unavailable(format!("{why}; nothing was written")))
     }
 
-    /// Queues the record at once, so records go out in the order of the calls.
-    pub fn send<'a>(&'a self, record: Outgoing<'_>) -> impl Future<Output = Result<Token, Refusal>> + use<'a> {
+    /// Queues the record at once, so records go out in the order of the calls. `flushed` is its partition's stored offset.
+    pub fn send<'a>(
+        &'a self,
+        record: Outgoing<'_>,
+        flushed: Option<Offset>,
+    ) -> impl Future<Output = Result<Token, Refusal>> + use<'a> {
         let producer = self.state().producer.clone();
         let (delivery, partition) = (producer.send(record), record.partition);
         async move {
             // A producer that has been replaced lives until its last record is answered.
             let (delivered, _producer) = (delivery.await, producer);
             match delivered {
+                Ok((_, offset)) if Some(offset) < flushed => {
+                    Err(Refusal::unavailable(format!("{NOT_IN_THE_LOG}; the write may or may not land")))
+                }
                 Ok((partition, offset)) => Ok(Token { partition, offset }),
                 Err(error) if error.is_too_large() => {
                     Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the record is over Kafka's message.max.bytes"))
@@ -104,30 +113,41 @@ impl Log {
     }
 }
 
-pub async fn survey(resource: Arc<Resource>) {
+/// Surveys once, and then goes on in the background.
+pub async fn start(resource: Arc<Resource>) -> Result<()> {
     let complaints = Throttle::default();
-    loop {
-        if let Err(problem) = survey_once(&resource, &complaints).await {
-            events::hindered(&problem, &complaints);
+    survey(&resource, &complaints).await?;
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(SURVEY_EVERY).await;
+            if let Err(problem) = survey(&resource, &complaints).await {
+                events::hindered(&problem, &complaints);
+            }
         }
-        tokio::time::sleep(SURVEY_EVERY).await;
-    }
+    });
+    Ok(())
 }
 
-async fn survey_once(resource: &Resource, complaints: &Throttle) -> Result<()> {
+async fn survey(resource: &Resource, complaints: &Throttle) -> Result<()> {
     let Resource { log, context, topic, feed, .. } = resource;
     let (began, before) = (Instant::now(), feed.flushed().next.clone());
     let layout = layout(&context.cluster, topic).await?;
     let partitions = Vec::from_iter((0..layout.partitions as i32).map(Partition));
     let ends = context.cluster.offsets(topic, &partitions, Mark::Latest).await?;
 
-    let flushed = |partition: &Partition| feed.flushed().next.get(partition).copied();
-    let lag = ends.iter().filter_map(|(partition, end)| Some(flushed(partition)?.lag_behind(*end))).sum::<u64>();
+    let mut starts = feed.flushed().next.clone();
+    let unread = Vec::from_iter(partitions.iter().copied().filter(|partition| !starts.contains_key(partition)));
+    if !unread.is_empty() {
+        starts.extend(context.cluster.offsets(topic, &unread, Mark::Earliest).await?);
+    }
+    let lag = ends.iter().map(|(partition, end)| starts[partition].lag_behind(*end)).sum::<u64>();
     let is_recreated =
         layout.topic_id.as_ref().is_some_and(|id| feed.flushed().topic_ids.iter().any(|stored| stored != id));
     // The gateway would take such offsets for those of records that are flushed.
     let obstacle = if is_recreated || ends.iter().any(|(partition, end)| before.get(partition) > Some(end)) {
-        Some("the workers' offsets are not in the topic's log, and need `pgflush offsets reset`".to_owned())
+        Some(NOT_IN_THE_LOG.to_owned())
+    } else if unread == partitions && context.settings.kafka.start != Start::Earliest {
+        Some("no worker has started yet, and by kafka.start the first may pass over what is written now".to_owned())
     } else {
         (lag > context.config.max_lag).then(|| format!("the workers are {lag} records behind, past gateway.max_lag"))
     };

@@ -22,6 +22,7 @@ mod server;
 mod shape;
 mod shared;
 mod unflushed;
+mod verdict;
 mod write;
 
 use std::sync::Arc;
@@ -120,7 +121,7 @@ impl Gateway {
         let postgres = Postgres { timeout: DATABASE_TIMEOUT, ..settings.postgres.clone() };
         let bodies = Semaphore::new(config.max_unflushed.max(16 * config.max_body));
         let context = Arc::new(Context {
-            cluster: Cluster::new(&settings.kafka)?,
+            cluster: Cluster::for_producers(&settings.kafka)?,
             database: Database::new(&postgres, config.connections)?,
             housekeeping: Database::new(&postgres, served.len().min(4) + 1)?,
             memory: Memory::new(config.cache_memory),

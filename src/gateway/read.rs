@@ -9,8 +9,9 @@ use super::cache::{self, Hit, Stored};
 use super::reply::{self, Refusal, Response, Token};
 use super::resource::Resource;
 use super::shape::{Key, Shown};
-use super::unflushed::{Memo, Write, Writes};
-use crate::model::{Cells, Op};
+use super::unflushed::{Memo, Writes};
+use crate::model::Cells;
+use crate::store::lookup::Found;
 use crate::telemetry;
 use crate::telemetry::gateway::Tier;
 use crate::window::preview;
@@ -19,20 +20,17 @@ use crate::window::preview;
 const WORTH_REMEMBERING: usize = 32;
 
 pub async fn get(resource: &Arc<Resource>, key: &[Cow<'_, str>], headers: &HeaderMap) -> Result<Response, Refusal> {
-    let key = resource.shape().key(key)?;
-    let is_caught_up = match headers.get(reply::TOKEN) {
-        Some(token) => catch_up(resource, token).await?,
-        None => true,
-    };
+    let (mut key, mut is_caught_up) = (resource.shape().key(key)?, true);
+    if let Some(token) = headers.get(reply::TOKEN) {
+        is_caught_up = catch_up(resource, token, &key).await?;
+        key = resource.shape().renew(&key)?;
+    }
     // The writes first: any that is gone from them by now is in the row that the cache gives next.
     let writes = resource.unflushed.of(&key.id).unwrap_or_default();
     let hit = match cache::get(resource, &key).await {
         Ok(hit) => hit,
         Err(refusal) => without_postgres(resource, &key, &writes).ok_or(refusal)?,
     };
-    if hit.is_stale && headers.contains_key(reply::TOKEN) && hit.stored.stamp < resource.marks.of(key.hash) {
-        return Err(Refusal::unavailable("the token's write is flushed, and Postgres cannot give the row now"));
-    }
     let (shown, unflushed) = lay_over(resource, &key, &hit.stored, &writes)?;
     telemetry::gateway::read(resource.name, hit.tier);
 
@@ -51,10 +49,10 @@ pub async fn get(resource: &Arc<Resource>, key: &[Cow<'_, str>], headers: &Heade
 }
 
 /// Waits until the token's write and all before it can be seen here. False if the wait ran out, and only the write can.
-async fn catch_up(resource: &Resource, token: &HeaderValue) -> Result<bool, Refusal> {
+async fn catch_up(resource: &Resource, token: &HeaderValue, key: &Key) -> Result<bool, Refusal> {
     let token = token.to_str().ok().and_then(Token::parse);
     let token = token.ok_or_else(|| Refusal::bad("Pgflush-Token must be one token, just as a write returned it"))?;
-    let (is_ours, has_all_before) = resource.unflushed.has(token);
+    let (is_ours, has_all_before) = if key.has_other_ids() { (false, false) } else { resource.unflushed.has(token) };
     if has_all_before {
         return Ok(true);
     }
@@ -70,21 +68,14 @@ async fn catch_up(resource: &Resource, token: &HeaderValue) -> Result<bool, Refu
     }
 }
 
-/// A delete or a whole row makes what came before it of no account, unless a version could refuse it.
+/// After a delete or a whole row, the stored row is of no account.
 fn without_postgres(resource: &Resource, key: &Key, writes: &Writes) -> Option<Hit> {
-    let (mut decoder, target) = (key.shape.decoder(), key.shape.target());
-    let mut starts_afresh =
-        |write: &&Arc<Write>| match decoder.decode(&write.run.get(0)).map(|all| all[key.shape.route].op) {
-            Ok(Op::Replace) => target.version.is_none(),
-            op => op == Ok(Op::Delete),
-        };
-    let run = &writes.all.iter().rev().find(|write| starts_afresh(write))?.run;
-    let nothing = crate::store::lookup::Found { row: None, next: run.from };
-    Some(Hit {
-        stored: Stored::new(&resource.context, key, i64::MAX / 2, run.partition, nothing),
-        tier: Tier::Memory,
-        is_stale: true,
-    })
+    let run = &writes.all.iter().rev().find(|write| write.starts_afresh)?.run;
+    let is_it =
+        |base: &Arc<Stored>| base.row.is_none() && base.next == run.from && Arc::ptr_eq(&base.shape, &key.shape);
+    let nothing = || Stored::new(&resource.context, key, 0, run.partition, Found { row: None, next: run.from });
+    let stored = writes.memo.as_ref().map(|memo| memo.base.clone()).filter(is_it).unwrap_or_else(nothing);
+    Some(Hit { stored, tier: Tier::Memory, is_stale: true })
 }
 
 /// Applies just the writes that the row lacks, as its offset tells, so no delta counts twice. Gives how many they are.

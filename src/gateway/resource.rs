@@ -62,8 +62,8 @@ impl Resource {
         feed::start(resource.clone()).await?;
         // A missing privilege shows now, and not at the first request.
         lookup::rows(database, &settings.kafka.group, shape.target(), &[]).await?;
-        lookup::faults(database, resource.scope(), &[]).await?;
-        tokio::spawn(log::survey(resource.clone()));
+        lookup::fates(database, &settings.kafka.group, shape.target(), &[], 0).await?;
+        log::start(resource.clone()).await?;
         tokio::spawn(resource.clone().follow_catalog());
         Ok(resource)
     }

@@ -97,6 +97,15 @@ impl Shape {
         Ok(Key { shape: self.clone(), id: self.id_of(&mutation), hash, mutation })
     }
 
+    /// The same row's key, from one that an earlier shape may have made.
+    pub fn renew(self: &Arc<Self>, key: &Key) -> Result<Key, Refusal> {
+        if Arc::ptr_eq(self, &key.shape) {
+            Ok(key.clone())
+        } else {
+            self.key(&key.mutation.key_texts(key.shape.target()))
+        }
+    }
+
     pub fn id_of(&self, mutation: &Mutation) -> Vec<u8> {
         let (target, mut id) = (self.target(), Vec::with_capacity(64));
         id.extend(self.plan.topic.bytes().chain([0]));
@@ -137,6 +146,12 @@ impl Shape {
 }
 
 impl Key {
+    /// Whether Postgres may take it for the same key as one with another `id`.
+    pub fn has_other_ids(&self) -> bool {
+        let target = self.shape.target();
+        target.key.iter().any(|column| target.table.columns[*column].is_caseless()) && !self.mutation.bytes.is_ascii()
+    }
+
     /// The record key and the partition of a write to this row.
     pub fn placed(&self) -> (Vec<u8>, Partition) {
         let encoded = decode::encode_key(self.shape.target(), &self.mutation).expect("a served route has a key");

@@ -1,6 +1,6 @@
 //! The tier that gateways share, in Redis. Whatever goes wrong there is a miss.
 //!
-//! A key is `pgflush:1:`, the shape's id, `:` and the row's. A value is the stamp and the next offset in
+//! A key is `pgflush:1:`, the shape's id, `:` and the row's. A value is the next offset and the stamp in
 //! twenty digits each, then a JSON array of each column's JSON as a string, or null for no row. Another
 //! format would take another number, so that releases can share a server.
 
@@ -108,7 +108,7 @@ impl Shared {
     /// A row and its stamp.
     pub async fn get(&self, key: &Key) -> Option<(i64, Found)> {
         let value: String = self.ask::<Option<String>>(redis::cmd("GET").arg(name(key))).await??;
-        let (stamp, next) = (value.get(..20)?.parse().ok()?, Offset(value.get(20..40)?.parse().ok()?));
+        let (next, stamp) = (Offset(value.get(..20)?.parse().ok()?), value.get(20..40)?.parse().ok()?);
         let row: Option<Cells> = serde_json::from_str(value.get(40..)?).ok()?;
         row.as_ref()
             .is_none_or(|cells| cells.len() == key.shape.target().width())
@@ -117,7 +117,7 @@ impl Shared {
 
     pub fn put(&self, key: &Key, stored: &Stored, micros_to_live: i64) {
         let row = serde_json::to_string(&stored.row).expect("strings serialise");
-        let value = format!("{:020}{:020}{row}", stored.stamp, stored.next.0);
+        let value = format!("{:020}{:020}{row}", stored.next.0, stored.stamp);
         let room = self.0.in_flight.clone().try_acquire_many_owned((value.len() + 1024).try_into().unwrap_or(u32::MAX));
         if let (Ok(room), millis @ 1..) = (room, micros_to_live / 1000) {
             let (shared, mut command) = (self.clone(), redis::cmd("EVAL"));

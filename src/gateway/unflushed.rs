@@ -17,6 +17,8 @@ pub struct Write {
     pub key: Vec<u8>,
     /// Its one record, with the place that Kafka gave it.
     pub run: Run,
+    /// Whatever the row held before it is gone after it.
+    pub starts_afresh: bool,
     pub _room: OwnedSemaphorePermit,
 }
 

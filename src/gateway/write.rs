@@ -1,4 +1,4 @@
-//! `PATCH`, `PUT` and `DELETE`: check, send, and for write-through wait for the verdict.
+//! `PATCH`, `PUT` and `DELETE`: check, find room, and send.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -8,17 +8,15 @@ use axum::http::{StatusCode, header};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
-use super::cache;
 use super::reply::{self, Refusal, Response, Token};
 use super::resource::Resource;
 use super::shape::{Key, Shape, Shown};
 use super::unflushed::{self, Write};
+use super::verdict;
 use crate::config::Mode;
 use crate::decode::Decoder;
 use crate::kafka::Outgoing;
-use crate::model::{Headers, MODE_HEADER, Mutation, Op, Partition, Record, Run, URGENT_HEADER};
-use crate::store::lookup;
-use crate::window::preview;
+use crate::model::{Headers, MODE_HEADER, Op, Partition, Record, Run, URGENT_HEADER};
 
 const CATALOG_PATIENCE: Duration = Duration::from_millis(500);
 const ROOM_EVERY: Duration = Duration::from_millis(50);
@@ -54,8 +52,8 @@ struct Checked<'a> {
     partition: Partition,
     value: Option<&'a [u8]>,
     headers: Vec<u8>,
-    /// Kept where its version will be compared with the stored one.
-    mutation: Option<Mutation>,
+    /// What came before it is of no account.
+    starts_afresh: bool,
 }
 
 pub enum Outcome {
@@ -100,16 +98,13 @@ pub async fn all(
         checked = check_all(resource.shape());
     }
     let mut room = admit(resource, &checked).await?;
+    let sent_at = resource.marks.clock();
     let deliveries = Vec::from_iter(checked.iter().map(|checked| {
         let Checked { record_key, partition, value, headers, .. } = checked.as_ref().map_err(Refusal::clone)?;
+        let flushed = resource.feed.flushed().next.get(partition).copied();
         let (topic, partition, key) = (&*resource.topic, Some(*partition), Some(&record_key[..]));
-        Ok::<_, Refusal>(resource.log.send(Outgoing {
-            topic,
-            partition,
-            key,
-            value: *value,
-            headers: Headers(headers),
-        }))
+        let record = Outgoing { topic, partition, key, value: *value, headers: Headers(headers) };
+        Ok::<_, Refusal>(resource.log.send(record, flushed))
     }));
     let mut outcomes = Vec::with_capacity(changes.len());
     for (checked, delivery) in checked.iter().zip(deliveries) {
@@ -117,12 +112,18 @@ pub async fn all(
         if let (Ok(checked), Ok(token)) = (checked, &delivered) {
             let run = Run::of(&Record { offset: token.offset, ..checked.record() }, Instant::now());
             let _room = room.split(checked.size().min(room.num_permits())).expect("it has that many");
-            resource.unflushed.add(Write { key: checked.key.id.clone(), run, _room });
+            resource.unflushed.add(Write {
+                key: checked.key.id.clone(),
+                run,
+                starts_afresh: checked.starts_afresh,
+                _room,
+            });
         }
         outcomes.push(delivered.map_or_else(Outcome::Refused, Outcome::Accepted));
     }
     if how.waits {
-        confirm(resource, &checked, &mut outcomes, how).await;
+        let keys = checked.iter().map(|checked| checked.as_ref().ok().map(|checked| &checked.key));
+        verdict::settle(resource, keys.zip(&mut outcomes), sent_at, how.may_read).await;
     }
     Ok(outcomes)
 }
@@ -141,13 +142,12 @@ fn check<'a>(shape: &Arc<Shape>, decoder: &mut Decoder, change: &Change<'a>, how
         Headers::pack(&mut headers, URGENT_HEADER.as_bytes(), Some(b"1"));
     }
     let ((record_key, partition), value) = (key.placed(), Some(change.value).filter(|_| change.verb != Verb::Delete));
-    let mut checked = Checked { key, record_key, partition, value, headers, mutation: None };
+    let mut checked = Checked { key, record_key, partition, value, headers, starts_afresh: false };
     let mutation = &decoder.decode(&checked.record())?[shape.route];
     if shape.id_of(mutation) != checked.key.id {
         return Err(Refusal::bad("the value names another row than the key does"));
     }
-    let is_versioned = target.version.is_some() && matches!(mutation.op, Op::Merge | Op::Replace);
-    checked.mutation = (how.waits && is_versioned).then(|| mutation.clone());
+    checked.starts_afresh = mutation.op == Op::Delete || (mutation.op == Op::Replace && target.version.is_none());
     Ok(checked)
 }
 
@@ -189,55 +189,5 @@ async fn admit(resource: &Resource, checked: &[Result<Checked<'_>, Refusal>]) ->
                     .ok_or_else(full);
             }
         }
-    }
-}
-
-/// Gives each accepted write its verdict. One whose verdict cannot be had in time stays accepted.
-async fn confirm(
-    resource: &Arc<Resource>,
-    checked: &[Result<Checked<'_>, Refusal>],
-    outcomes: &mut [Outcome],
-    how: How,
-) {
-    let mut sent =
-        Vec::from_iter(checked.iter().zip(outcomes).filter_map(|(checked, outcome)| match (checked, &outcome) {
-            (Ok(checked), Outcome::Accepted(token)) => Some((checked, *token, outcome)),
-            _ => None,
-        }));
-    let flushed = async {
-        for (_, token, _) in &sent {
-            resource.feed.until_flushed(*token).await;
-        }
-    };
-    timeout(resource.context.config.wait, flushed).await.ok();
-    sent.retain(|(_, token, _)| resource.feed.flushed().has(*token));
-    let places = Vec::from_iter(sent.iter().map(|(_, token, _)| (token.partition, token.offset)));
-    let asked = timeout(super::DATABASE_TIMEOUT, lookup::faults(&resource.context.database, resource.scope(), &places));
-    let Some(Ok(Ok(faults))) = (if sent.is_empty() { None } else { Some(asked.await) }) else { return };
-    sent.retain_mut(|(_, token, outcome)| {
-        let Some(fault) = faults.get(&(token.partition, token.offset)) else { return true };
-        // The detail quotes the whole row.
-        let detail = if how.may_read { fault.text() } else { fault.message.clone() };
-        **outcome = Outcome::Refused(Refusal {
-            status: StatusCode::UNPROCESSABLE_ENTITY,
-            detail,
-            sqlstate: fault.sqlstate.clone(),
-        });
-        false
-    });
-    let Ok(rows) = cache::read(resource, &Vec::from_iter(sent.iter().map(|(checked, ..)| &checked.key))).await else {
-        return;
-    };
-    for ((checked, token, outcome), stored) in sent.into_iter().zip(rows) {
-        let lost = |(mutation, cells)| preview::lost(checked.key.shape.target(), cells, mutation);
-        *outcome = match checked.mutation.as_ref().zip(stored.row.as_ref()).is_some_and(lost) {
-            true => Outcome::Refused(Refusal::new(
-                StatusCode::CONFLICT,
-                "the row has a later version, or was deleted at this one",
-            )),
-            // A database that has failed over may have lost it again, for now.
-            false if stored.next <= token.offset => continue,
-            false => Outcome::Stored(token, stored.shown.clone()),
-        };
     }
 }

@@ -33,6 +33,7 @@ pub enum Mark {
 #[derive(Clone)]
 pub struct Cluster {
     kafka: Arc<Kafka>,
+    isolation: &'static str,
     /// Made afresh after a failure: an idle client does not always find its way back to brokers that were all down.
     client: Arc<Mutex<Option<Arc<Client>>>>,
 }
@@ -45,9 +46,18 @@ struct Client {
 
 impl Cluster {
     pub fn new(kafka: &Kafka) -> Result<Self> {
+        Self::with_isolation(kafka, "read_committed")
+    }
+
+    /// One whose `Mark::Latest` follows every record, whatever transactions are open.
+    pub fn for_producers(kafka: &Kafka) -> Result<Self> {
+        Self::with_isolation(kafka, "read_uncommitted")
+    }
+
+    fn with_isolation(kafka: &Kafka, isolation: &'static str) -> Result<Self> {
         // The member's properties are checked here too, so that every command finds a wrong one.
         client::member_config(kafka).create_native_config().map_err(client::refused)?;
-        let cluster = Self { kafka: Arc::new(kafka.clone()), client: Arc::default() };
+        let cluster = Self { kafka: Arc::new(kafka.clone()), isolation, client: Arc::default() };
         cluster.client()?;
         Ok(cluster)
     }
@@ -61,7 +71,8 @@ impl Cluster {
         if let Some(client) = &*slot {
             return Ok(client.clone());
         }
-        let consumer = client::create(&client::consumer_config(&self.kafka, &[]), Reporter::quiet())?;
+        let mut config = client::consumer_config(&self.kafka, &[]);
+        let consumer = client::create(config.set("isolation.level", self.isolation), Reporter::quiet())?;
         Ok(slot.insert(Arc::new(Client { consumer, broker: AtomicI32::new(-1) })).clone())
     }
 
@@ -137,8 +148,9 @@ impl Cluster {
         .await
     }
 
-    pub async fn brokers(&self) -> Result<usize> {
-        self.ask(|client| Ok(client.consumer.fetch_metadata(None, TIMEOUT)?.brokers().len())).await
+    /// Naming a topic keeps the answer short.
+    pub async fn brokers(&self, topic: Option<Topic>) -> Result<usize> {
+        self.ask(move |client| Ok(client.consumer.fetch_metadata(topic.as_deref(), TIMEOUT)?.brokers().len())).await
     }
 
     /// The id of each topic that has one. Brokers before 2.8 give none.

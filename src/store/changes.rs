@@ -3,14 +3,14 @@
 //! An entry is written under its partition's lock, in the transaction that it describes. So each
 //! partition's entries form a chain, and a reader can tell when it has missed one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use sqlx::Row;
 
+use super::isolate::{Records, Written};
 use super::{Database, Result, sql};
 use crate::kafka::murmur2;
-use crate::model::{Offset, Partition, Plan, Target, Value};
-use crate::window::Fold;
+use crate::model::{Offset, Partition, Target, Value};
 
 /// How many entries each partition keeps.
 const KEPT: i64 = 512;
@@ -33,35 +33,40 @@ pub fn key_hash(target: &Target, value: impl Fn(usize) -> Value, bytes: &[u8]) -
     murmur2(&identity)
 }
 
-/// SQL that logs the folds, which took the partitions from the offsets in `found` to those in `ends`.
-/// It is empty unless a route is served.
+/// SQL that logs what was written of `records`, which took the partitions from the offsets in `found` to
+/// those in `ends`. It is empty unless a route is served.
 pub(super) fn log(
-    group: &str,
-    plan: &Plan,
-    folds: &[Fold],
+    records: &Records<'_>,
+    written: &Written,
     found: &BTreeMap<Partition, Offset>,
     ends: &BTreeMap<Partition, Offset>,
 ) -> String {
+    let Records { group, plan, runs, .. } = records;
     let Some(route) = plan.served().filter(|_| !ends.is_empty()) else { return String::new() };
-    let hashes = folds.iter().map(|fold| &fold.tables[route]).flat_map(|rows| {
+    let hashes = written.folds.iter().map(|fold| &fold.tables[route]).flat_map(|rows| {
         let hash = move |row: &crate::window::Row| {
             key_hash(&plan.targets[route], |column| rows.cells(row.step)[column].value, &rows.bytes)
         };
         rows.rows.iter().map(hash)
     });
-    let cascades = plan.cascades() && folds.iter().any(|fold| fold.first_delete.is_some());
+    let cascades = plan.cascades() && written.folds.iter().any(|fold| fold.first_delete.is_some());
     // Readers go by key alone, so the first partition's entry can have them all.
     let keys = [keys((!cascades).then_some(hashes))].into_iter().chain(std::iter::repeat("''".into()));
-    let entries = ends
-        .iter()
-        .zip(keys)
-        .map(|((partition, end), keys)| format!("({partition}, {}, {end}, {keys})", found[partition]));
+    let mut stale = BTreeMap::<Partition, BTreeSet<Offset>>::new();
+    for index in written.tallies.get(route).into_iter().flat_map(|tally| &tally.stale_records) {
+        let record = runs.get(*index);
+        stale.entry(record.partition).or_default().extend(record.is_urgent().then_some(record.offset));
+    }
+    let entries = ends.iter().zip(keys).map(|((partition, end), keys)| {
+        let stale = sql::list(stale.get(partition).into_iter().flatten());
+        format!("({partition}, {}, {end}, {keys}, '{{{stale}}}')", found[partition])
+    });
     append(group, &plan.topic, &sql::list(entries)) + ";"
 }
 
 /// Has every gateway drop these keys, or all. Gives the database's clock.
 pub async fn invalidate(database: &Database, (group, topic): (&str, &str), hashes: Option<&[u32]>) -> Result<i64> {
-    let entry = format!("({INVALIDATIONS}, 0, 0, {})", keys(hashes.map(|hashes| hashes.iter().copied())));
+    let entry = format!("({INVALIDATIONS}, 0, 0, {}, '{{}}')", keys(hashes.map(|hashes| hashes.iter().copied())));
     let script = format!(
         "DO 'BEGIN PERFORM pg_advisory_xact_lock(hashtext(''pgflush.invalidate'')); END'; {}; SELECT {}",
         append(group, topic, &entry),
@@ -84,10 +89,11 @@ fn append(group: &str, topic: &str, entries: &str) -> String {
     let (scope, group, topic) = (sql::scope(group, topic), sql::literal(group), sql::literal(topic));
     format!(
         "WITH logged AS (
-             INSERT INTO pgflush.changes (group_id, topic, partition, revision, from_offset, to_offset, keys)
+             INSERT INTO pgflush.changes (group_id, topic, partition, revision, from_offset, to_offset, keys, stale)
              SELECT {group}, {topic}, partition, 1 + coalesce((SELECT revision FROM pgflush.changes
-                 WHERE {scope} AND partition = s.partition ORDER BY revision DESC LIMIT 1), 0), from_offset, to_offset, keys::bytea
-             FROM (VALUES {entries}) s (partition, from_offset, to_offset, keys) RETURNING partition, revision)
+                 WHERE {scope} AND partition = s.partition ORDER BY revision DESC LIMIT 1), 0),
+                 from_offset, to_offset, keys::bytea, stale::int8[]
+             FROM (VALUES {entries}) s (partition, from_offset, to_offset, keys, stale) RETURNING partition, revision)
          DELETE FROM pgflush.changes WHERE ctid = ANY (ARRAY(
              SELECT (SELECT ctid FROM pgflush.changes WHERE {scope} AND (partition, revision) = (l.partition, l.revision - {KEPT}))
              FROM logged l))"

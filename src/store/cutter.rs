@@ -29,6 +29,10 @@ impl Cutter {
         self.bad_before == 0 && self.suspects.is_empty() && self.size >= records
     }
 
+    pub fn wants_suspects(&self) -> bool {
+        !self.is_misled
+    }
+
     /// Indexes start again, after the first `done` records.
     pub fn rebase(&mut self, done: usize) {
         self.bad_before = self.bad_before.saturating_sub(done);
@@ -56,8 +60,9 @@ impl Cutter {
     }
 
     pub fn failed(&mut self, segment: &Range<usize>, suspects: &[usize]) {
-        // Where all the culprits can be named at once, long segments cost nothing.
-        let is_sieved = suspects.len() > 1 && !self.is_misled;
+        // Where all the culprits can be named at once, long segments cost nothing. But a failure in
+        // front of the first suspect shows that they were not.
+        let is_sieved = suspects.len() > 1 && !self.is_misled && !self.suspects.contains(&segment.end);
         if segment.start >= self.bad_before && !self.suspects.contains(&segment.start) && !is_sieved {
             self.size = (segment.len() * 2 / 3).max(1);
         }
@@ -122,5 +127,8 @@ mod tests {
         assert!(found.len() == 200 && tries <= 402, "{tries}");
         let (found, tries) = search(20_000, is_bad, |segment| vec![segment.start]);
         assert!(found.len() == 200 && tries <= 2800, "{tries}");
+        // Hot rows, whose last records are innocent.
+        let (found, tries) = search(20_000, |index| index == 500, |segment| segment.rev().take(2).collect());
+        assert!(found == [500] && tries <= 60, "{tries}");
     }
 }

@@ -89,7 +89,9 @@ impl Records<'_> {
                 }
                 Err(failure) => {
                     let fault = blame(transaction, failure, &fold, segment.len() == 1).await?;
-                    cutter.failed(&segment, &suspects(transaction, &fold, &fault).await?);
+                    let named =
+                        if cutter.wants_suspects() { suspects(transaction, &fold, &fault).await? } else { Vec::new() };
+                    cutter.failed(&segment, &named);
                     if segment.len() > 1 {
                         continue;
                     }
@@ -165,7 +167,11 @@ async fn suspects(transaction: &mut Transaction, fold: &Fold, fault: &Fault) -> 
         Ok(suspects) if !suspects.is_empty() => return Ok(suspects),
         Ok(_) => {}
         // The rule itself may fail on some value, or have been changed.
-        Err(failure) if failure.answer.is_some() => drop(transaction.script(UNDO_SEGMENT).await?),
+        Err(failure)
+            if failure.answer.is_some() && matches!(failure.kind, FailureKind::Refused | FailureKind::Setup) =>
+        {
+            drop(transaction.script(UNDO_SEGMENT).await?)
+        }
         Err(failure) => return Err(failure),
     }
     Ok(Vec::from_iter(suspect::by_quotes(fold, fault)))

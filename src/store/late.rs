@@ -92,7 +92,7 @@ impl Writer {
             verdicts.extend(reached);
             // A dry run goes on in the same transaction, so that later letters see what earlier ones did.
             if !dry_run || verdicts.len() == letters.len() {
-                let commit = changes::log(&self.group, &self.plan, &written.folds, &offsets, &offsets) + "COMMIT";
+                let commit = changes::log(&records, &written, &offsets, &offsets) + "COMMIT";
                 transaction.end_with(if dry_run { "ROLLBACK" } else { &commit }).await?;
                 return Ok((verdicts, written.tallies));
             }

@@ -1,7 +1,5 @@
 //! What the gateway reads: rows by their keys, and what became of the records that it sent.
 
-use std::collections::BTreeMap;
-
 use sqlx::{Arguments, Row};
 
 use super::{Database, FailureKind, Result, args, sql};
@@ -10,6 +8,9 @@ use crate::model::{Cells, Fault, Mutation, Offset, Partition, Reason, Target};
 /// Text forms that read back as they were, whatever the server's own settings.
 const PLAIN_OUTPUT: &str = "SET LOCAL timezone = 'UTC'; SET LOCAL datestyle = 'ISO'; SET LOCAL bytea_output = 'hex';
      SET LOCAL extra_float_digits = 3";
+
+/// Between a primary and the one that takes over from it.
+const CLOCK_SKEW: &str = "10 seconds";
 
 pub struct Found {
     pub row: Option<Cells>,
@@ -65,24 +66,45 @@ pub async fn defaults(database: &Database, target: &Target) -> Result<Cells> {
     }
 }
 
-/// The faults of those of the records that were rejected. Old letters do not count: a recreated topic uses their offsets again.
-pub async fn faults(
+/// What became of a record that has been flushed.
+pub enum Fate {
+    Applied,
+    Stale,
+    Rejected(Fault),
+    /// Whether it was stale is no longer logged.
+    Unknown,
+}
+
+/// One for each urgent record, in their order. Letters from before `sent_at`, on the database's clock, do
+/// not count: a recreated topic uses their offsets again.
+pub async fn fates(
     database: &Database,
-    (group, topic): (&str, &str),
+    group: &str,
+    target: &Target,
     records: &[(Partition, Offset)],
-) -> Result<BTreeMap<(Partition, Offset), Fault>> {
+    sent_at: i64,
+) -> Result<Vec<Fate>> {
+    let (scope, can_be_stale) = (sql::scope(group, &target.route.topic), target.version.is_some());
     let script = format!(
-        "SELECT s.*, r.* FROM unnest('{{{}}}'::int[], '{{{}}}'::int8[]) AS s (partition, at), LATERAL (
+        "SELECT sqlstate, error, detail, CASE WHEN NOT {can_be_stale} THEN false ELSE (
+                 SELECT at = ANY (stale) FROM pgflush.changes
+                 WHERE {scope} AND partition = s.partition AND from_offset <= at AND at < to_offset
+                 ORDER BY revision DESC LIMIT 1) END
+         FROM unnest('{{{}}}'::int[], '{{{}}}'::int8[]) WITH ORDINALITY AS s (partition, at, place) LEFT JOIN LATERAL (
              SELECT sqlstate, error, detail FROM pgflush.rejects
-             WHERE {} AND (partition, record_offset) = (s.partition, at) AND rejected_at > now() - interval '2 hours'
-                 AND state <> 'rewound' LIMIT 1) r",
+             WHERE {scope} AND (partition, record_offset) = (s.partition, at) AND state <> 'rewound'
+                 AND rejected_at > to_timestamp({sent_at} / 1e6) - interval '{CLOCK_SKEW}' LIMIT 1) r ON true
+         ORDER BY place",
         sql::list(records.iter().map(|(partition, _)| partition)),
         sql::list(records.iter().map(|(_, offset)| offset)),
-        sql::scope(group, topic),
     );
-    let fault = |row: &sqlx::postgres::PgRow| {
-        let fault = Fault::new(Reason::Refused, row.try_get(2)?, row.try_get(3)?, row.try_get(4)?);
-        Ok(((Partition(row.try_get(0)?), Offset(row.try_get(1)?)), fault))
+    let fate = |row: &sqlx::postgres::PgRow| {
+        Ok(match (row.try_get::<Option<_>, _>(1)?, row.try_get(3)?) {
+            (Some(error), _) => Fate::Rejected(Fault::new(Reason::Refused, row.try_get(0)?, error, row.try_get(2)?)),
+            (None, Some(true)) => Fate::Stale,
+            (None, Some(false)) => Fate::Applied,
+            (None, None) => Fate::Unknown,
+        })
     };
-    database.script(&script).await?.iter().map(fault).collect()
+    database.script(&script).await?.iter().map(fate).collect()
 }

@@ -127,7 +127,7 @@ impl Writer {
 
         let runs = due.prefix(written.records);
         let deletes = written.folds.iter().any(|fold| fold.first_delete.is_some());
-        let log = changes::log(&self.group, &self.plan, &written.folds, &found, &runs.ends());
+        let log = changes::log(&records, &written, &found, &runs.ends());
         transaction.end_with(&(log + &self.advance(&runs.ends(), deletes))).await?;
         let rejects = written.folds.into_iter().flat_map(|fold| fold.rejects).map(|reject| {
             let state = rejects::state_after(&self.policy, &due.get(reject.index), &reject.fault, 1);

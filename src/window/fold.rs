@@ -56,7 +56,7 @@ impl Fold {
             if mutation.op == Op::Delete {
                 self.first_delete.get_or_insert(index);
             }
-            self.tables[route].add(target, index, mutation);
+            self.tables[route].add(target, index, mutation, target.route.serve.is_some() && record.is_urgent());
             applies = true;
         }
         if !applies {

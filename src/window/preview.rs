@@ -49,18 +49,6 @@ fn is_stale(target: &Target, cells: &Cells, mutation: &Mutation) -> bool {
     }
 }
 
-/// Whether a row that has been through the write shows that the write lost.
-pub fn lost(target: &Target, cells: &Cells, mutation: &Mutation) -> bool {
-    // A write may itself mark its row as deleted, and then ties with it.
-    let mut alive = cells.clone();
-    if let Some(column) =
-        target.soft_delete.filter(|column| !matches!(mutation.slots[*column].value, Value::Null | Value::Int(0)))
-    {
-        alive[column] = Some("null".into());
-    }
-    is_stale(target, &alive, mutation)
-}
-
 pub fn is_deleted(target: &Target, cells: &Cells) -> bool {
     target.soft_delete.is_some_and(|column| !matches!(cells[column].as_deref(), Some("null" | "false")))
 }

@@ -64,6 +64,8 @@ pub struct Step {
     pub previous: Option<u32>,
     /// How many records it stands for.
     pub records: u32,
+    /// Someone waits for Postgres's verdict on its one record, so no other may join it.
+    is_sealed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -127,7 +129,8 @@ impl Rows {
     #[inline]
     pub fn memory(&self) -> usize {
         let cells = size_of_val(&self.cells[..]) + size_of_val(&self.stamps[..]);
-        2 * (self.bytes.len() + cells + size_of_val(&self.rows[..]) + size_of_val(&self.steps[..]))
+        let rows = self.rows.len() * (size_of::<Row>() + size_of::<Indexed>());
+        2 * (self.bytes.len() + cells + rows + size_of_val(&self.steps[..]))
     }
 
     #[inline]
@@ -160,7 +163,7 @@ impl Rows {
     }
 
     #[inline]
-    pub(super) fn add(&mut self, target: &Target, index: usize, mutation: &Mutation) {
+    pub(super) fn add(&mut self, target: &Target, index: usize, mutation: &Mutation, is_awaited: bool) {
         let (row, by) = (self.row(target, mutation), index as u32);
         let Row { mut step, deleted, .. } = self.rows[row];
         let mut kind = self.steps[step as usize].kind;
@@ -172,9 +175,9 @@ impl Rows {
         }
         if kind != StepKind::Empty {
             match merge::judge(target, &self.steps[step as usize], self.cells(step), &self.bytes, mutation) {
-                Merge::Combine => {}
+                Merge::Combine if !is_awaited && !self.steps[step as usize].is_sealed => {}
                 Merge::Stale => return self.stale.push(index),
-                Merge::Apart => {
+                Merge::Combine | Merge::Apart => {
                     (step, kind) = (self.push_step(target, row, Some(step)), StepKind::Empty);
                     self.rows[row].step = step;
                     self.live += 1;
@@ -196,7 +199,7 @@ impl Rows {
         let step = &mut self.steps[step as usize];
         let only_updates = mutation.op == Op::SoftDelete && kind != StepKind::Upsert;
         step.kind = if only_updates { StepKind::Update } else { StepKind::Upsert };
-        step.records += 1;
+        (step.records, step.is_sealed) = (step.records + 1, is_awaited);
     }
 
     /// Nothing that came before a delete matters, but the delete itself must reach the table.
@@ -269,7 +272,7 @@ impl Rows {
 
     fn push_step(&mut self, target: &Target, row: usize, previous: Option<u32>) -> u32 {
         let round = previous.map_or(0, |step| self.steps[step as usize].round + 1);
-        self.steps.push(Step { kind: StepKind::Empty, row: row as u32, round, previous, records: 0 });
+        self.steps.push(Step { kind: StepKind::Empty, row: row as u32, round, previous, records: 0, is_sealed: false });
         self.cells.resize(self.steps.len() * self.width, Cell::default());
         if target.version.is_some() {
             self.stamps.resize(self.cells.len(), Value::Null);

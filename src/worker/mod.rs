@@ -72,7 +72,8 @@ pub async fn run(settings: Settings, until_caught_up: bool, stop: CancellationTo
     };
 
     let budget = Arc::new(Budget::new(settings.flush));
-    let prefetch = Prefetch { bytes: budget.prefetch(), brokers: cluster.brokers().await? };
+    let brokers = cluster.brokers(settings.routes.first().map(|route| route.topic.clone())).await?;
+    let prefetch = Prefetch { bytes: budget.prefetch(), brokers };
     let fetcher = Fetcher::spawn(&settings.kafka, prefetch, health.heartbeat())?;
     let (probe, has_letters, stopping) = (Mutex::new(()), Notify::new(), stop.child_token());
     let context = Arc::new(Context {

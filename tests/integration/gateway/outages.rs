@@ -1,5 +1,6 @@
 //! A gateway's own death, and that of each server behind it.
 
+use pgflush::kafka::ffi::MockControl;
 use pgflush::sandbox::Http;
 
 use super::*;
@@ -83,6 +84,15 @@ async fn with_postgres_down_writes_go_on_and_cached_rows_are_served_as_stale() {
     let (gateway, worker) = (site.serve().await, site.worker());
     worker.logged("partitions changed").await.unwrap();
     gateway.must(200, "GET", "t/1", "").await;
+    // This one is cached, and then known to have changed.
+    gateway.must(200, "GET", "t/2", "").await;
+    gateway.write("PATCH", "t/2", r#"{"name":"changed"}"#).await;
+    site.expect("SELECT name FROM t WHERE id = 2", &["changed"]).await;
+    let later = site.serve().await.write("DELETE", "t/9", "").await;
+    until("the flush to be seen", async || {
+        gateway.ask("GET", "t/9", &[("pgflush-token", &later)], "").await.status == 404
+    })
+    .await;
     site.servers.postgres().control("stop").unwrap();
     until_metric(&gateway.process, "gateway_behind_seconds", &[], |seconds| seconds > 1.5).await;
 
@@ -120,4 +130,21 @@ async fn with_kafka_down_writes_are_refused_and_reads_go_on() {
     until("Kafka", async || gateway.ask("PATCH", "t/1", &[], r#"{"n":2}"#).await.status == 202).await;
     site.catch_up().await;
     assert_eq!(site.rows().await, ["1|a|2"]);
+}
+
+#[tokio::test]
+async fn a_recreated_topic_takes_no_write_until_the_offsets_are_reset() {
+    let site = served_on(Servers::private("").await, TABLE, "").await;
+    let gateway = site.serve().await;
+    gateway.write("PUT", "t/1", r#"{"name":"a"}"#).await;
+    site.catch_up().await;
+    site.servers.broker().control(&MockControl::DeleteTopic(&site.topic)).unwrap();
+    site.create_topic(&site.topic, 4).await;
+    gateway.process.logged("pgflush offsets reset").await.unwrap();
+    gateway.must(503, "PUT", "t/1", r#"{"name":"b"}"#).await;
+    site.ok(&["offsets", "reset", "--to", "earliest", "--execute"]).await;
+    until("writes", async || gateway.ask("PUT", "t/1", &[], r#"{"name":"c"}"#).await.status == 202).await;
+    assert_eq!(gateway.get("t/1").await.body, row(1, "c", 0));
+    site.catch_up().await;
+    assert_eq!(site.rows().await, ["1|c|0"]);
 }

@@ -166,3 +166,16 @@ async fn under_concurrent_increments_no_reader_misses_its_write_or_sees_one_twic
     clients.join_all().await;
     site.expect("SELECT n FROM t", &[&(CLIENTS as i64 * ROUNDS).to_string()]).await;
 }
+
+#[tokio::test]
+async fn a_caseless_key_is_one_row_in_every_spelling() {
+    let site = served("CREATE EXTENSION citext; CREATE TABLE t (id citext PRIMARY KEY, n int)", COUNTER).await;
+    let gateway = site.serve().await;
+    for spelling in ["Ann", "ANN"] {
+        gateway.write("PATCH", &format!("t/{spelling}"), r#"{"n":1}"#).await;
+    }
+    assert_eq!(gateway.get("t/aNN").await.body, r#"{"id":"Ann","n":2}"#);
+    site.send(&[("ann", r#"{"n":1}"#)]).await;
+    site.catch_up().await;
+    until("the flush", async || json(&gateway.get("t/Ann").await)["n"] == 3).await;
+}

@@ -124,10 +124,8 @@ async fn an_offline_clients_batch_gets_a_result_for_each_and_can_be_sent_again()
         {"op": "put", "key": 4, "value": {"v": 1, "note": "bad"}},
         {"op": "put", "key": 5, "value": {"v": 1, "note": "to go"}},
         {"op": "delete", "key": 5}]"#;
-    // A write that a later one has overtaken by the time of the answer is stale too.
-    for _ in 0..2 {
-        let answer = gateway.must(200, "POST", "t?wait=true", batch).await;
-        assert_eq!(statuses(&answer), [409, 200, 409, 400, 400, 422, 409, 200]);
+    for wanted in [[200, 200, 409, 400, 400, 422, 200, 200], [409, 200, 409, 400, 400, 422, 409, 200]] {
+        assert_eq!(statuses(&gateway.must(200, "POST", "t?wait=true", batch).await), wanted);
         assert_eq!(site.rows().await, ["1|2|second|f", "2|9|newer|f", "5|1|to go|t"]);
     }
     gateway.must(404, "GET", "t/5", "").await;
@@ -166,7 +164,6 @@ async fn too_many_unflushed_writes_are_refused_or_wait_and_none_is_dropped() {
 async fn writes_are_refused_while_the_workers_lag() {
     let mut site = served(TABLE, "").await;
     site.gateway += "max_lag = 50";
-    site.catch_up().await;
     let gateway = site.serve().await;
     site.send_many(51, |_| "{}".into()).await;
     gateway.process.logged("past gateway.max_lag").await.unwrap();
@@ -174,4 +171,57 @@ async fn writes_are_refused_while_the_workers_lag() {
     gateway.must(404, "GET", "t/1", "").await;
     site.catch_up().await;
     until("room", async || gateway.ask("PATCH", "t/1", &[], "{}").await.status == 202).await;
+}
+
+#[tokio::test]
+async fn writes_through_that_share_a_flush_get_the_verdicts_that_they_would_get_alone() {
+    let ddl = "CREATE TABLE t (id int PRIMARY KEY, v int, n int CHECK (n >= 0), gone bool)";
+    let mut random = fastrand::Rng::with_seed(seed(5));
+    for route in ["", COUNTER, "version = 'v'"] {
+        let site = served(ddl, &format!("{route}\nsoft_delete = 'gone'")).await;
+        site.sql("INSERT INTO t SELECT id, 3, 0 FROM unnest('{0, 1, 10, 11}'::int[]) id").await;
+        let (gateway, _worker) = (site.serve().await, site.worker());
+        let writes =
+            Vec::from_iter((0..50).map(|turn| {
+                (random.u8(..8), random.u8(..3), turn / 8 + random.i8(..=3).rem_euclid(4), random.i8(-2..4))
+            }));
+        let send = async |writes: &[(u8, u8, i8, i8)], first_key: u8| {
+            let items = writes.iter().map(|(op, key, v, n)| match op {
+                0 => serde_json::json!({ "op": "delete", "key": first_key + key }),
+                _ => serde_json::json!({ "op": if *op == 1 { "put" } else { "patch" }, "key": first_key + key, "value": { "v": v, "n": n } }),
+            });
+            statuses(&gateway.must(200, "POST", "t?wait=true", &Value::from_iter(items).to_string()).await)
+        };
+        let (together, mut alone) = (send(&writes, 0).await, Vec::new());
+        for write in writes.chunks(1) {
+            alone.extend(send(write, 10).await);
+        }
+        assert_eq!(together, alone, "{route}");
+        assert!(alone.contains(&422) && alone.contains(&409) == route.contains("version"), "{alone:?}");
+        let rows = site.sql("SELECT id % 10, v, n, gone FROM t ORDER BY id").await;
+        assert_eq!(rows[..3], rows[3..], "{route}");
+    }
+}
+
+#[tokio::test]
+async fn a_write_through_shows_the_column_that_it_has_added() {
+    let site = served(TABLE, "unknown_fields = 'add'").await;
+    let (gateway, _worker) = (site.serve().await, site.worker());
+    for field in ["a", "b", "c"] {
+        assert_eq!(
+            json(&gateway.must(200, "PATCH", "t/1?wait=true", &format!(r#"{{"{field}":"x"}}"#)).await)[field],
+            "x"
+        );
+    }
+}
+
+#[tokio::test]
+async fn no_write_is_taken_that_the_first_worker_would_pass_over() {
+    let mut site = served(TABLE, "").await;
+    site.kafka = "start = 'latest'".into();
+    let gateway = site.serve().await;
+    assert_holds(&gateway.must(503, "PUT", "t/1", "{}").await.body, &["kafka.start"]);
+    let _worker = site.worker();
+    until("a worker", async || gateway.ask("PUT", "t/1", &[], "{}").await.status == 202).await;
+    site.expect("SELECT id FROM t", &["1"]).await;
 }
