@@ -22,7 +22,7 @@ lint: setup .fuzz/Cargo.lock ## Check format, lints and scripts
 	shellcheck .ci/run scripts/*
 
 test: setup ## Run every test, on the embedded broker and a private Postgres
-	@scripts/install-tools openssl pgbouncer redis-server
+	@scripts/install-tools curl openssl pgbouncer redis-server
 	cargo test --locked $(FEATURES) $(ARGS)
 
 test-servers: ## The same on your servers: set PGFLUSH_TEST_BROKERS and PGFLUSH_TEST_DATABASE_URL

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use pgflush::kafka::Outgoing;
 use pgflush::model::{Headers, URGENT_HEADER};
 use pgflush::problem::{Problem, Result};
-use pgflush::sandbox::{self, Process};
+use pgflush::sandbox::Process;
 use pgflush::telemetry::{Usage, thousands};
 
 use crate::loads::Load;
 use crate::references;
 use crate::report::{Report, quantile};
-use crate::rig::{PATIENCE, Rig, Topic};
+use crate::rig::{Rig, Topic};
 
 const STEADY_FOR: Duration = Duration::from_secs(10);
 const URGENT_RECORDS: u64 = 500;
@@ -29,14 +29,6 @@ async fn start(rig: &mut Rig, topic: &Topic, more: &str, url: Option<&str>) -> R
     let worker = rig.worker(topic, &Load::hot().table(), "", more, url).await?;
     worker.logged("partitions changed").await?;
     Ok(worker)
-}
-
-async fn flushed(rig: &mut Rig, records: u64) -> Result<()> {
-    let query = "SELECT sum(next_offset) FROM pgflush.offsets";
-    sandbox::until("the worker", PATIENCE, async || {
-        rig.sql.number(query).await.ok().filter(|flushed| *flushed >= records).map(drop)
-    })
-    .await
 }
 
 pub async fn measure(rig: &mut Rig, report: &Report, with_round_trips: bool) -> Result<()> {
@@ -87,7 +79,7 @@ async fn urgent(rig: &mut Rig, topic: &Topic, count: u64) -> Result<()> {
             headers: Headers(&headers),
         };
         topic.producer.send(record).await.map_err(|error| Problem::runtime("cannot send").cause(error))?;
-        flushed(rig, number + 1).await?;
+        rig.flushed(number + 1).await?;
     }
     Ok(())
 }
@@ -133,7 +125,7 @@ async fn steady(rig: &mut Rig, rate: f64) -> Result<()> {
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
     let reached = thousands((sent as f64 / began.elapsed().as_secs_f64()) as u64);
-    flushed(rig, sent as u64).await?;
+    rig.flushed(sent as u64).await?;
     let (waits, took) = flushes(&worker);
     let (wait, flush) = (quantile(&waits, 0.99), quantile(&took, 0.5));
     println!(

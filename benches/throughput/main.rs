@@ -1,6 +1,7 @@
 //! `make bench`: drives the release binary with its default settings, checks each resulting table,
 //! and measures three references in the same run. docs/performance.md has the method.
 
+mod gateway;
 mod latency;
 mod loads;
 mod references;
@@ -19,7 +20,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[derive(Parser)]
 struct Options {
-    /// Only these loads, as the table names them, or `latency`
+    /// Only these loads, as the table names them, or `latency` or `gateway`
     names: Vec<String>,
     #[arg(long, default_value_t = 3)]
     runs: usize,
@@ -45,6 +46,9 @@ async fn main() -> pgflush::problem::Result<()> {
     }
     if wanted("latency") {
         latency::measure(&mut rig, &report, options.scaling).await?;
+    }
+    if wanted("gateway") {
+        gateway::measure(&mut rig, options.runs).await?;
     }
     if let Some(path) = &options.chart {
         std::fs::write(path, report.chart()).expect("the chart can be written");

@@ -16,7 +16,13 @@ pub fn quantile(figures: &[f64], share: f64) -> f64 {
     sorted.get((share * sorted.len() as f64) as usize).or(sorted.last()).copied().unwrap_or(f64::NAN)
 }
 
-fn rounded(rate: f64) -> String {
+/// The lowest and the highest, against the median.
+pub fn spread(figures: &[f64]) -> String {
+    let [lowest, highest] = [0.0, 1.0].map(|share| 100.0 * (quantile(figures, share) / quantile(figures, 0.5) - 1.0));
+    format!("{lowest:+.0}% {highest:+.0}%")
+}
+
+pub fn rounded(rate: f64) -> String {
     thousands((rate / 1000.0).round() as u64 * 1000)
 }
 
@@ -46,11 +52,7 @@ impl Report {
         let cells = [
             Some(load.name.into()),
             Some(rounded(rate)),
-            Some(format!(
-                "{:+.0}% {:+.0}%",
-                100.0 * (quantile(&figures.rate, 0.0) / rate - 1.0),
-                100.0 * (quantile(&figures.rate, 1.0) / rate - 1.0)
-            )),
+            Some(spread(&figures.rate)),
             compared,
             upserts.map(rounded),
             reading.map(rounded),

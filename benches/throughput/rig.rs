@@ -16,7 +16,7 @@ pub const PATIENCE: Duration = Duration::from_secs(900);
 
 pub struct Rig {
     pub sql: Sql,
-    url: String,
+    pub url: String,
     postgres: Option<Postgres>,
     directory: tempfile::TempDir,
 }
@@ -91,11 +91,25 @@ impl Rig {
              [[route]]\ntopic = '{name}'\ntable = 't'\n{route}\n"
         );
         std::fs::write(&file, text).expect("the file can be written");
-        Process::spawn(
-            Command::new(env!("CARGO_BIN_EXE_pgflush"))
-                .args(["run", "--metrics-listen=127.0.0.1:0", "--log-level=debug", "--config"])
-                .arg(file),
-        )
+        self.spawn(&["run", "--log-level=debug"])
+    }
+
+    /// With the last worker's file.
+    pub fn gateway(&self) -> Result<Process> {
+        self.spawn(&["serve", "--listen=127.0.0.1:0"])
+    }
+
+    fn spawn(&self, arguments: &[&str]) -> Result<Process> {
+        let (mut command, file) =
+            (Command::new(env!("CARGO_BIN_EXE_pgflush")), self.directory.path().join("pgflush.toml"));
+        Process::spawn(command.args(arguments).args(["--metrics-listen=127.0.0.1:0", "--config"]).arg(file))
+    }
+
+    /// Waits until just so many records are flushed.
+    pub async fn flushed(&mut self, records: u64) -> Result<()> {
+        let query = "SELECT sum(next_offset) FROM pgflush.offsets";
+        let is_there = async || self.sql.number(query).await.ok().filter(|flushed| *flushed == records).map(drop);
+        sandbox::until("the worker", PATIENCE, is_there).await
     }
 
     /// A URL that reaches the private Postgres with a delay on each request, and a count of the requests.

@@ -137,13 +137,26 @@ async fn the_demo_checks_itself_and_cleans_up_on_ctrl_c() {
     let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_pgflush"));
     let mut demo = command.args(["demo", "--keep-running"]).stdout(std::process::Stdio::piped()).spawn().unwrap();
     let lines = std::io::BufReader::new(demo.stdout.take().unwrap()).lines().map(Result::unwrap);
-    let shown: Vec<_> = lines.take_while(|line| !line.contains("curl ")).collect();
+    let mut shown = Vec::new();
+    for line in lines {
+        shown.push(line);
+        if shown.concat().contains("wait=true") {
+            break;
+        }
+    }
     assert_holds(
         &shown.join("\n"),
         &["not for production", "300,000 records in", "0 still failing", "counted exactly once"],
     );
     let config = std::path::Path::new(shown.iter().find_map(|line| line.split_once("PGFLUSH_CONFIG=")).unwrap().1);
     assert!(config.exists());
+    let mut paste = std::process::Command::new("sh");
+    let commands =
+        shown.iter().skip_while(|line| !line.contains("Still running")).filter(|line| line.starts_with("  "));
+    paste.env("no_proxy", "*").args(["-ec", &Vec::from_iter(commands.map(String::as_str)).join("\n")]);
+    let pasted = finish(paste).await;
+    assert_eq!(pasted.code, 0, "{pasted:?}");
+    assert_holds(&pasted.stdout, &[r#"{"id":9002,"city":"Hanoi","plan":"free""#, r#"{"page":"home","views":1,"#]);
     rustix::process::kill_process(rustix::process::Pid::from_child(&demo), Signal::INT).unwrap();
     assert!(demo.wait().unwrap().success() && !config.parent().unwrap().exists());
 }

@@ -25,7 +25,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 #[command(after_help = "It needs the Postgres server's binaries, and leaves nothing behind. Example:
   pgflush demo --keep-running")]
 pub struct Demo {
-    /// Stay up afterwards, and print commands to try
+    /// Stay up afterwards, with a gateway, and print commands to try
     #[arg(long)]
     keep_running: bool,
 }
@@ -206,7 +206,8 @@ impl Stage {
         let quoted = |path: &std::path::Path| format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
         let (pgflush, psql) = (quoted(&self.binary), quoted(&self.postgres.binary("psql")));
         let (config, socket, port) = (self.config.display(), self.postgres.directory.display(), self.postgres.port);
-        let metrics = self.workers[0].address().await?;
+        let gateway = Process::spawn(&mut self.pgflush(&["serve", "--listen=127.0.0.1:0"]))?;
+        let (metrics, api) = (self.workers[0].address().await?, gateway.serving().await?);
         print(format_args!(
             r#"
 Still running; Ctrl-C stops it and cleans up. In another terminal, try:
@@ -214,7 +215,13 @@ Still running; Ctrl-C stops it and cleans up. In another terminal, try:
   export PGFLUSH_CONFIG={config}
   echo '{{"id": 9001, "city": "Accra"}}' | {pgflush} send --topic profiles
   {psql} -h {socket} -p {port} -U postgres -c 'SELECT * FROM profiles WHERE id = 9001'
-  curl -s http://{metrics}/metrics | grep ^pgflush_records"#
+  curl -s http://{metrics}/metrics | grep ^pgflush_records
+
+A gateway is running too. Write behind, read it back at once, and write through:
+
+  curl -X PATCH http://{api}/v1/profiles/9002 -d '{{"city": "Hanoi"}}'
+  curl -i http://{api}/v1/profiles/9002
+  curl -X PATCH 'http://{api}/v1/page_stats/home?wait=true' -d '{{"views": 1}}'"#
         ))?;
         stop.cancelled().await;
         Ok(())

@@ -14,9 +14,11 @@ CREATE TABLE page_stats (page text PRIMARY KEY, views bigint NOT NULL, slowest_m
 pub const ROUTES: &str = r#"
 [[route]]
 topic = "profiles"
+serve = "profiles"
 
 [[route]]
 topic = "page_stats"
+serve = "page_stats"
 reduce = { views = "sum", slowest_ms = "max" }
 "#;
 

@@ -1,0 +1,192 @@
+//! The gateway, against its own empty handler and against a handler that upserts each request.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::body::Bytes;
+use axum::extract::Path;
+use pgflush::problem::{Problem, Result};
+use pgflush::sandbox::{self, Http};
+use pgflush::telemetry::Usage;
+use serde_json::Value;
+use sqlx::postgres::PgPoolOptions;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use crate::loads::Load;
+use crate::report::{quantile, rounded, spread};
+use crate::rig::Rig;
+
+const CLIENTS: usize = 256;
+const LASTS: Duration = Duration::from_secs(4);
+/// The reference gets whichever of these serves it best.
+const CONNECTIONS: [u32; 2] = [8, 32];
+
+/// One kind of request, and what its runs have measured.
+struct Case {
+    name: &'static str,
+    address: String,
+    process: Option<u32>,
+    method: &'static str,
+    /// Paths, each with its body.
+    requests: Arc<Vec<(String, String)>>,
+    status: u16,
+    rates: Vec<f64>,
+    millis: Vec<f64>,
+    cpu_micros: Vec<f64>,
+}
+
+pub async fn measure(rig: &mut Rig, runs: usize) -> Result<()> {
+    let (load, topic) = (Load::hot(), rig.topic(16).await?);
+    let worker = rig.worker(&topic, &load.table(), "serve = 't'", "", None).await?;
+    worker.logged("partitions changed").await?;
+    rig.sql.run("INSERT INTO t SELECT id, 1, 'Lima', 1.5, true, now() FROM generate_series(0, 9999) id").await?;
+    rig.sql
+        .run("DROP TABLE IF EXISTS direct; CREATE TABLE direct (LIKE t INCLUDING ALL); INSERT INTO direct TABLE t")
+        .await?;
+    let gateway = rig.gateway()?;
+    let address = gateway.serving().await?;
+    let case = |name, method, path: &str, status| {
+        let request = |number| {
+            let made = load.record(number);
+            let body = if method == "GET" { String::new() } else { String::from_utf8_lossy(&made.value).into() };
+            (path.replace("KEY", &made.key.to_string()), body)
+        };
+        let (requests, process) = (Arc::new(Vec::from_iter((0..100_000).map(request))), Some(gateway.id()));
+        let (rates, millis, cpu_micros) = Default::default();
+        Case { name, address: address.clone(), process, method, requests, status, rates, millis, cpu_micros }
+    };
+    let mut reads = [case("Empty handler", "GET", "/healthz", 200), case("Cached read", "GET", "/v1/t/KEY", 200)];
+    case("Filling the cache", "GET", "/v1/t/KEY", 200).run(CLIENTS).await?;
+    let mut writes = vec![
+        case("Write-behind", "PATCH", "/v1/t/KEY", 202),
+        case("Write-through", "PATCH", "/v1/t/KEY?wait=true", 200),
+    ];
+    for connections in CONNECTIONS {
+        let address = upserting(&rig.url, connections).await?;
+        writes.push(Case { address, process: None, ..case("A handler that upserts", "PATCH", "/KEY", 200) });
+    }
+    let mut acknowledged = 0;
+    for cases in [&mut reads[..], &mut writes] {
+        for _ in 0..runs {
+            for case in &mut *cases {
+                let answered = case.run(CLIENTS).await?;
+                acknowledged += if case.method == "PATCH" && case.process.is_some() { answered } else { 0 };
+                rig.flushed(acknowledged).await?;
+            }
+        }
+    }
+    writes[2..].sort_by(|a, b| b.rate().total_cmp(&a.rate()));
+    println!("\n| {CLIENTS} clients | Requests a second | Spread | Compared | p50 | p99 | Gateway CPU a request |");
+    println!("|---|--:|--:|--:|--:|--:|--:|");
+    reads.iter().for_each(|case| case.print(&reads[0]));
+    [2, 0, 1].into_iter().for_each(|index| writes[index].print(&writes[2]));
+    println!();
+    for case in &mut writes[..3] {
+        case.millis.clear();
+        case.run(1).await?;
+        println!(
+            "{}, one client: {:.2} ms, p99 {:.2} ms",
+            case.name,
+            quantile(&case.millis, 0.5),
+            quantile(&case.millis, 0.99)
+        );
+    }
+    reach(&address, &rig.gateway()?).await
+}
+
+impl Case {
+    /// Each client asks again as soon as it has its answer. Gives how many were answered.
+    async fn run(&mut self, clients: usize) -> Result<u64> {
+        let (mut tasks, mut connections) = (JoinSet::new(), Vec::new());
+        for _ in 0..clients {
+            connections.push(Http::connect(&self.address).await?);
+        }
+        let cpu = |process: Option<u32>| Some(Usage::of(process?)?.cpu_seconds);
+        let (began, before, method, status) = (Instant::now(), cpu(self.process), self.method, self.status);
+        for mut http in connections {
+            let requests = self.requests.clone();
+            tasks.spawn(async move {
+                let mut millis = Vec::new();
+                while began.elapsed() < LASTS {
+                    let ((path, body), asked) = (&requests[fastrand::usize(..requests.len())], Instant::now());
+                    let answer = http.ask(method, path, &[], body).await?;
+                    if answer.status != status {
+                        return Err(
+                            Problem::runtime(format!("{method} {path} gave {}", answer.status)).cause(answer.body)
+                        );
+                    }
+                    millis.push(asked.elapsed().as_secs_f64() * 1000.0);
+                }
+                Ok(millis)
+            });
+        }
+        let millis = tasks.join_all().await.into_iter().collect::<Result<Vec<_>>>()?.concat();
+        let answered = millis.len() as f64;
+        self.rates.push(answered / began.elapsed().as_secs_f64());
+        self.cpu_micros.extend(cpu(self.process).zip(before).map(|(after, before)| (after - before) * 1e6 / answered));
+        self.millis.extend(millis);
+        Ok(answered as u64)
+    }
+
+    fn rate(&self) -> f64 {
+        quantile(&self.rates, 0.5)
+    }
+
+    fn print(&self, base: &Self) {
+        let (name, rate, spread, compared) =
+            (self.name, rounded(self.rate()), spread(&self.rates), self.rate() / base.rate());
+        let [p50, p99] = [0.5, 0.99].map(|share| quantile(&self.millis, share));
+        let cpu = if self.cpu_micros.is_empty() {
+            String::new()
+        } else {
+            format!("{:.1} µs", quantile(&self.cpu_micros, 0.5))
+        };
+        println!("| {name} | {rate} | {spread} | {compared:.2} | {p50:.1} ms | {p99:.1} ms | {cpu} |");
+    }
+}
+
+/// Serves a prepared upsert and a commit for each request. Gives its address.
+async fn upserting(url: &str, connections: u32) -> Result<String> {
+    let pool = PgPoolOptions::new().max_connections(connections).test_before_acquire(false).connect(url).await;
+    let pool = pool.map_err(|error| Problem::runtime("the reference cannot connect").cause(error))?;
+    let handler = async move |Path(id): Path<i64>, body: Bytes| {
+        let upsert = "INSERT INTO direct VALUES ($1, $2, $3, $4, $5, $6::timestamptz) ON CONFLICT (id) DO UPDATE
+            SET n = excluded.n, city = excluded.city, score = excluded.score, active = excluded.active, seen = excluded.seen";
+        let row: Value = serde_json::from_slice(&body).expect("the load is JSON");
+        let query = sqlx::query(upsert).bind(id).bind(row["n"].as_i64()).bind(row["city"].as_str());
+        let query = query.bind(row["score"].as_f64()).bind(row["active"].as_bool()).bind(row["seen"].as_str());
+        query.execute(&pool).await.map(drop).map_err(|error| (axum::http::StatusCode::BAD_GATEWAY, error.to_string()))
+    };
+    let listener = TcpListener::bind("127.0.0.1:0").await.expect("a free port");
+    let address = listener.local_addr().expect("it is bound").to_string();
+    tokio::spawn(async {
+        axum::serve(listener, axum::Router::new().route("/{id}", axum::routing::patch(handler))).await
+    });
+    Ok(address)
+}
+
+/// From a write-through's answer on one gateway to the new row in another's cache.
+async fn reach(writer: &str, other: &sandbox::Process) -> Result<()> {
+    let (mut writer, mut reader) = (Http::connect(writer).await?, Http::connect(&other.serving().await?).await?);
+    let mut millis = Vec::new();
+    for n in 0..50 {
+        reader.ask("GET", "/v1/t/1", &[], "").await?;
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(..100))).await;
+        let (stored, began) =
+            (writer.ask("PATCH", "/v1/t/1?wait=true", &[], &format!(r#"{{"n":{n}}}"#)).await?, Instant::now());
+        while reader.ask("GET", "/v1/t/1", &[], "").await?.body != stored.body {
+            if began.elapsed() > LASTS {
+                return Err(Problem::runtime("a flush did not reach the other gateway"));
+            }
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        millis.push(began.elapsed().as_secs_f64() * 1000.0);
+    }
+    println!(
+        "A flush reaches another gateway's cache in {:.0} ms, at most {:.0} ms",
+        quantile(&millis, 0.5),
+        quantile(&millis, 1.0)
+    );
+    Ok(())
+}
