@@ -24,6 +24,6 @@ RUN apt-get update \
 COPY --from=build /usr/local/bin/pgflush /usr/local/bin/pgflush
 # Kubernetes can verify runAsNonRoot only for a number.
 USER 10001:10001
-EXPOSE 9464
+EXPOSE 8080 9464
 ENTRYPOINT ["pgflush"]
 CMD ["run", "--metrics-listen=0.0.0.0:9464"]

@@ -10,8 +10,10 @@ x-pgflush: &pgflush
     PGFLUSH_CONFIG: /etc/pgflush/pgflush.toml
     KAFKA_BROKERS: kafka:19092
     DATABASE_URL: postgres://postgres:postgres@postgres/app
+    REDIS_URL: redis://redis
+    GATEWAY_TOKEN: only-for-trying-it
   volumes:
-    - ./kubernetes/base/pgflush.toml:/etc/pgflush/pgflush.toml:ro
+    - ./kubernetes/example/pgflush.toml:/etc/pgflush/pgflush.toml:ro
   depends_on:
     topics: { condition: service_completed_successfully }
     postgres: { condition: service_healthy }
@@ -27,6 +29,17 @@ services:
     command: [run, "--metrics-listen=0.0.0.0:9464"]
     deploy:
       replicas: 2
+
+  gateway:
+    <<: *pgflush
+    command: [serve, "--listen=0.0.0.0:8080", "--metrics-listen=0.0.0.0:9464"]
+    ports: ["127.0.0.1:8080:8080"]
+    mem_limit: 384m
+
+  redis:
+    image: redis:8.2
+    # Only a cache: nothing is saved, and old rows make room.
+    command: [redis-server, --save, "", --maxmemory, 256mb, --maxmemory-policy, allkeys-lru]
 
   kafka:
     image: &kafka apache/kafka:4.1.0

@@ -54,18 +54,15 @@ async fn dispatch(
     body: Incoming,
 ) -> Result<Response, Refusal> {
     let verb = match (&head.method, rest) {
-        (&Method::GET | &Method::HEAD, Some(key))
-            if key != "-/invalidate" || resource.shape().target().key.len() == 2 =>
-        {
+        (&Method::POST, None | Some("-/invalidate")) => None,
+        (_, None | Some("-/invalidate")) => return Ok(not_allowed("POST")),
+        (&Method::GET | &Method::HEAD, Some(key)) => {
             allow(rights.reads(resource.name), "read")?;
             if head.uri.query().is_some_and(|query| !query.is_empty()) {
                 return Err(Refusal::bad("a read takes no parameters; a `?` in a key is written %3F"));
             }
             return read::get(resource, &segments(key)?, &head.headers).await;
         }
-        (&Method::POST, None | Some("-/invalidate")) => None,
-        (_, None) => return Ok(not_allowed("POST")),
-        (_, Some("-/invalidate")) if resource.shape().target().key.len() != 2 => return Ok(not_allowed("POST")),
         (&Method::PATCH, _) => Some(Verb::Patch),
         (&Method::PUT, _) => Some(Verb::Put),
         (&Method::DELETE, _) => Some(Verb::Delete),

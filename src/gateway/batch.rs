@@ -50,7 +50,7 @@ fn parse<'a, T: Deserialize<'a>>(json: &'a [u8], opening: u8, form: &str) -> Res
 }
 
 fn within_limit(items: usize) -> Result<(), Refusal> {
-    let too_many = || Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, format!("send at most {MOST_ITEMS} at a time"));
+    let too_many = || Refusal::bad(format!("send at most {MOST_ITEMS} at a time"));
     (items <= MOST_ITEMS).then_some(()).ok_or_else(too_many)
 }
 

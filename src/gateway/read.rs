@@ -50,8 +50,9 @@ pub async fn get(resource: &Arc<Resource>, key: &[Cow<'_, str>], headers: &Heade
 
 /// Waits until the token's write and all before it can be seen here. False if the wait ran out, and only the write can.
 async fn catch_up(resource: &Resource, token: &HeaderValue, key: &Key) -> Result<bool, Refusal> {
-    let token = token.to_str().ok().and_then(Token::parse);
-    let token = token.ok_or_else(|| Refusal::bad("Pgflush-Token must be one token, just as a write returned it"))?;
+    let unknown =
+        || Refusal::new(StatusCode::CONFLICT, "Pgflush-Token names no write to this resource; send one, as it came");
+    let token = token.to_str().ok().and_then(Token::parse).ok_or_else(unknown)?;
     let (is_ours, has_all_before) = if key.has_other_ids() { (false, false) } else { resource.unflushed.has(token) };
     if has_all_before {
         return Ok(true);
@@ -59,9 +60,7 @@ async fn catch_up(resource: &Resource, token: &HeaderValue, key: &Key) -> Result
     tokio::select! {
         biased;
         () = resource.feed.until_flushed(token) => Ok(true),
-        () = resource.log.until_disproved(token), if !is_ours => {
-            Err(Refusal::new(StatusCode::CONFLICT, "Pgflush-Token names no write to this resource"))
-        }
+        () = resource.log.until_disproved(token), if !is_ours => Err(unknown()),
         () = tokio::time::sleep(resource.context.config.wait) => {
             is_ours.then_some(false).ok_or_else(|| Refusal::unavailable("the token's write has not been flushed yet"))
         }

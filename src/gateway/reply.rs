@@ -23,8 +23,6 @@ pub struct Token {
 }
 
 impl Token {
-    pub const PATTERN: &str = "^[0-9]{1,9}-[0-9]{1,18}$";
-
     pub fn parse(text: &str) -> Option<Self> {
         let (partition, offset) = text.split_once('-')?;
         let is_number = |text: &str, most| text.len() <= most && text.bytes().all(|byte| byte.is_ascii_digit());

@@ -11,6 +11,7 @@ components:
   - ../components/monitoring # needs the Prometheus Operator
   - ../components/keda # needs KEDA
   - ../components/migration # needs the Secret `pgflush-migration`
+  - ../components/gateway # needs `serve` and [gateway] in pgflush.toml
 
 images:
   - name: pgflush

@@ -117,7 +117,7 @@ async fn a_token_shows_its_write_on_any_gateway() {
     let (read, _worker) = tokio::join!(with_token(&second, &token), async { site.worker() });
     assert_eq!(read.body, row(1, "new", 0));
     assert_eq!(with_token(&second, "0-999").await.status, 409);
-    assert_eq!(with_token(&second, "soon").await.status, 400);
+    assert_eq!(with_token(&second, "soon").await.status, 409);
 }
 
 #[tokio::test]

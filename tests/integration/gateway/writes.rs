@@ -134,7 +134,7 @@ async fn an_offline_clients_batch_gets_a_result_for_each_and_can_be_sent_again()
         let items = (100..100 + count).map(|key| format!(r#"{{"op":"put","key":{key},"value":{{"v":1}}}}"#));
         format!("[{}]", Vec::from_iter(items).join(","))
     };
-    gateway.must(413, "POST", "t", &many(1001)).await;
+    assert_holds(&gateway.must(400, "POST", "t", &many(1001)).await.body, &["at most 1000"]);
     assert_eq!(statuses(&gateway.must(200, "POST", "t", &many(1000)).await), [202; 1000]);
     site.expect("SELECT count(*) FROM t WHERE id >= 100", &["1000"]).await;
 }

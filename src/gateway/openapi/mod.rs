@@ -1,14 +1,14 @@
 //! `/openapi.json`, from the tables as they are now. It lists what the caller's token may use.
 
+mod schemas;
+
 use serde_json::{Map, Value, json};
 
 use super::Gateway;
 use super::access::{Access, Rights};
 use super::batch::MOST_ITEMS;
-use super::reply::Token;
 use super::shape::Shape;
-use crate::config::UnknownFields;
-use crate::model::{Kind, Limit, Role};
+use schemas::{key, row, value};
 
 pub fn document(gateway: &Gateway, rights: Rights<'_>) -> Value {
     let mut paths = Map::new();
@@ -38,7 +38,7 @@ pub fn document(gateway: &Gateway, rights: Rights<'_>) -> Value {
         "openapi": "3.1.0",
         "info": { "title": "pgflush gateway", "version": env!("CARGO_PKG_VERSION") },
         "paths": paths,
-        "components": { "schemas": { "Problem": problem, "Token": { "type": "string", "pattern": Token::PATTERN } } },
+        "components": { "schemas": { "Problem": problem } },
     });
     if matches!(gateway.access, Access::Tokens(_)) {
         document["components"]["securitySchemes"] = json!({ "bearer": { "type": "http", "scheme": "bearer" } });
@@ -47,8 +47,13 @@ pub fn document(gateway: &Gateway, rights: Rights<'_>) -> Value {
     document
 }
 
-fn component(name: &str) -> Value {
-    json!({ "$ref": format!("#/components/schemas/{name}") })
+fn problem() -> Value {
+    json!({ "$ref": "#/components/schemas/Problem" })
+}
+
+/// Its form is no part of the interface.
+fn token() -> Value {
+    json!({ "type": "string" })
 }
 
 fn content(schema: Value) -> Value {
@@ -67,7 +72,7 @@ fn operation(id: String, summary: &str, mut responses: Value, problems: &[(u16, 
     for (status, description) in
         common.iter().chain(problems).chain(of_bodies.iter().filter(|_| !id.starts_with("get")))
     {
-        let content = json!({ "application/problem+json": { "schema": component("Problem") } });
+        let content = json!({ "application/problem+json": { "schema": problem() } });
         responses[status.to_string()] = json!({ "description": description, "content": content });
     }
     json!({ "operationId": id, "summary": summary, "responses": responses })
@@ -102,7 +107,7 @@ fn get(name: &str, shape: &Shape) -> Value {
     let problems = [(404, "There is no such row"), (409, "`Pgflush-Token` names no write to this resource")];
     let mut get = operation(format!("get_{name}"), "Read the row", responses, &problems);
     get["parameters"] = json!([
-        { "name": "Pgflush-Token", "in": "header", "description": "A write that the read must see", "schema": component("Token") },
+        { "name": "Pgflush-Token", "in": "header", "description": "A write that the read must see", "schema": token() },
         { "name": "If-None-Match", "in": "header", "schema": { "type": "string" } },
     ]);
     get
@@ -121,8 +126,8 @@ fn with_body(mut operation: Value, schema: Value) -> Value {
 }
 
 fn write(name: &str, shape: &Shape, method: &str, summary: &str) -> Value {
-    let headers = json!({ "Pgflush-Token": { "required": true, "schema": component("Token") } });
-    let accepted = json!({ "type": "object", "required": ["token"], "properties": { "token": component("Token") } });
+    let headers = json!({ "Pgflush-Token": { "required": true, "schema": token() } });
+    let accepted = json!({ "type": "object", "required": ["token"], "properties": { "token": token() } });
     let stored = json!({ "anyOf": [row(shape, false), { "type": "null" }] });
     let responses = json!({
         "200": { "description": "Postgres has it. The stored row, or null", "headers": headers, "content": content(stored) },
@@ -139,9 +144,9 @@ fn batch(name: &str, shape: &Shape) -> Value {
     // A bad item costs only itself, so the request is valid whatever it holds.
     let item = json!({ "anyOf": [mutation, { "description": "Anything else gets a result of 400" }] });
     let accepted = json!({ "type": "object", "required": ["status", "token"],
-        "properties": { "status": { "enum": [200, 202] }, "token": component("Token") } });
+        "properties": { "status": { "enum": [200, 202] }, "token": token() } });
     let results = json!({ "type": "object", "required": ["results"],
-        "properties": { "results": { "type": "array", "items": { "anyOf": [accepted, component("Problem")] } } } });
+        "properties": { "results": { "type": "array", "items": { "anyOf": [accepted, problem()] } } } });
     let responses = json!({ "200": { "description": "A result for each, in order", "content": content(results) } });
     let batch = with_wait(operation(format!("batch_{name}"), "Send many writes, in order", responses, &[]));
     with_body(batch, json!({ "type": "array", "maxItems": MOST_ITEMS, "items": item }))
@@ -153,61 +158,4 @@ fn invalidate(name: &str, shape: &Shape) -> Value {
     let responses = json!({ "204": { "description": "Dropped here, and within a second on every gateway" } });
     let invalidate = operation(format!("invalidate_{name}"), "Drop rows from every cache", responses, &[]);
     with_body(invalidate, json!({ "oneOf": [keys, only("all", json!({ "const": true }))] }))
-}
-
-fn key(shape: &Shape) -> Value {
-    let parts = Vec::from_iter(shape.target().key.iter().map(|column| value(shape.target().kind(*column))));
-    let all = json!({ "type": "array", "prefixItems": parts, "minItems": parts.len(), "maxItems": parts.len() });
-    if let [only] = &parts[..] { json!({ "anyOf": [only, all] }) } else { all }
-}
-
-/// A row as it is shown, or as it is written.
-fn row(shape: &Shape, is_written: bool) -> Value {
-    let (target, mut properties) = (shape.target(), Map::new());
-    let version = target.version.and_then(|column| shape.fields[column].as_ref()).filter(|_| is_written);
-    if target.document.is_some() && version.is_none() {
-        return json!({});
-    }
-    for (column, field) in shape.fields.iter().enumerate().filter_map(|(column, field)| Some((column, field.clone()?)))
-    {
-        let (role, declared) = (target.roles[column], &target.table.columns[column].declared);
-        let mut schema = match role {
-            _ if target.document.is_some() && role != Role::Version => continue,
-            Role::Key => value(target.kind(column)),
-            Role::Version if is_written => value(target.kind(column)),
-            _ => json!({ "anyOf": [value(target.kind(column)), { "type": "null" }] }),
-        };
-        schema["description"] = declared.as_str().into();
-        if matches!(role, Role::Key | Role::Generated | Role::Metadata) {
-            schema["readOnly"] = true.into();
-        }
-        properties.insert(field, schema);
-    }
-    let is_open = !is_written || target.document.is_some() || target.route.unknown_fields != UnknownFields::Reject;
-    json!({ "type": "object", "properties": properties, "required": Vec::from_iter(version), "additionalProperties": is_open })
-}
-
-/// The usual form of a value.
-fn value(kind: &Kind) -> Value {
-    let special = json!({ "enum": ["NaN", "Infinity", "-Infinity"] });
-    let time = |format: &str| json!({ "anyOf": [{ "type": "string", "format": format }, { "enum": ["infinity", "-infinity"] }] });
-    match *kind {
-        Kind::Bool => json!({ "type": "boolean" }),
-        Kind::Int { bits } => {
-            json!({ "type": "integer", "minimum": i64::MIN >> (64 - bits), "maximum": i64::MAX >> (64 - bits) })
-        }
-        Kind::Float { .. } | Kind::Numeric { .. } => json!({ "anyOf": [{ "type": "number" }, special] }),
-        Kind::Text { limit: Some(Limit::Chars(most) | Limit::Padded(most)) } if most < usize::MAX => {
-            json!({ "type": "string", "pattern": "^[^\\u0000]*$", "maxLength": most })
-        }
-        Kind::Text { .. } | Kind::Enum | Kind::Other => json!({ "type": "string", "pattern": "^[^\\u0000]*$" }),
-        Kind::Bytea => json!({ "type": "string", "format": "byte" }),
-        Kind::Uuid => json!({ "type": "string", "format": "uuid" }),
-        Kind::Date => time("date"),
-        Kind::Timestamp { .. } => time("date-time"),
-        Kind::Json => json!({}),
-        Kind::Array { ref element, .. } => {
-            json!({ "type": "array", "items": { "anyOf": [value(element), { "type": ["null", "array"] }] } })
-        }
-    }
 }
