@@ -7,24 +7,26 @@ use axum::body::Bytes;
 use axum::extract::Path;
 use pgflush::problem::{Problem, Result};
 use pgflush::sandbox::{self, Http};
-use pgflush::telemetry::Usage;
+use pgflush::telemetry::{Usage, thousands};
 use serde_json::Value;
 use sqlx::postgres::PgPoolOptions;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use crate::loads::Load;
-use crate::report::{quantile, rounded, spread};
+use crate::report::{quantile, spread};
 use crate::rig::Rig;
 
-const CLIENTS: usize = 256;
-const LASTS: Duration = Duration::from_secs(4);
+/// Most first: few clients leave many small batches, and the embedded broker walks them all at each fetch.
+const CLIENTS: [usize; 3] = [1000, 100, 1];
+const LASTS: Duration = Duration::from_secs(3);
 /// The reference gets whichever of these serves it best.
 const CONNECTIONS: [u32; 2] = [8, 32];
 
 /// One kind of request, and what its runs have measured.
 struct Case {
     name: &'static str,
+    clients: usize,
     address: String,
     process: Option<u32>,
     method: &'static str,
@@ -37,8 +39,11 @@ struct Case {
 }
 
 pub async fn measure(rig: &mut Rig, runs: usize) -> Result<()> {
+    pgflush::gateway::allow_open_files(4096);
     let (load, topic) = (Load::hot(), rig.topic(16).await?);
-    let worker = rig.worker(&topic, &load.table(), "serve = 't'", "", None).await?;
+    // Where a real broker answers a waiting fetch as soon as a record comes, the embedded one sits out the wait.
+    let more = if topic.is_embedded() { "properties = { 'fetch.wait.max.ms' = 5 }" } else { "" };
+    let worker = rig.worker(&topic, &load.table(), "serve = 't'", more, None).await?;
     worker.logged("partitions changed").await?;
     rig.sql.run("INSERT INTO t SELECT id, 1, 'Lima', 1.5, true, now() FROM generate_series(0, 9999) id").await?;
     rig.sql
@@ -46,7 +51,7 @@ pub async fn measure(rig: &mut Rig, runs: usize) -> Result<()> {
         .await?;
     let gateway = rig.gateway()?;
     let address = gateway.serving().await?;
-    let case = |name, method, path: &str, status| {
+    let case = |name, clients, method, path: &str, status| {
         let request = |number| {
             let made = load.record(number);
             let body = if method == "GET" { String::new() } else { String::from_utf8_lossy(&made.value).into() };
@@ -54,52 +59,58 @@ pub async fn measure(rig: &mut Rig, runs: usize) -> Result<()> {
         };
         let (requests, process) = (Arc::new(Vec::from_iter((0..100_000).map(request))), Some(gateway.id()));
         let (rates, millis, cpu_micros) = Default::default();
-        Case { name, address: address.clone(), process, method, requests, status, rates, millis, cpu_micros }
+        Case { name, clients, address: address.clone(), process, method, requests, status, rates, millis, cpu_micros }
     };
-    let mut reads = [case("Empty handler", "GET", "/healthz", 200), case("Cached read", "GET", "/v1/t/KEY", 200)];
-    case("Filling the cache", "GET", "/v1/t/KEY", 200).run(CLIENTS).await?;
-    let mut writes = vec![
-        case("Write-behind", "PATCH", "/v1/t/KEY", 202),
-        case("Write-through", "PATCH", "/v1/t/KEY?wait=true", 200),
+    let mut reads = [
+        case("Empty handler", CLIENTS[1], "GET", "/healthz", 200),
+        case("Cached read", CLIENTS[1], "GET", "/v1/t/KEY", 200),
     ];
-    for connections in CONNECTIONS {
-        let address = upserting(&rig.url, connections).await?;
-        writes.push(Case { address, process: None, ..case("A handler that upserts", "PATCH", "/KEY", 200) });
+    let mut filler = Http::connect(&address).await?;
+    for key in 0..10_000 {
+        filler.ask("GET", &format!("/v1/t/{key}"), &[], "").await?;
     }
-    let mut acknowledged = 0;
-    for cases in [&mut reads[..], &mut writes] {
-        for _ in 0..runs {
-            for case in &mut *cases {
-                let answered = case.run(CLIENTS).await?;
-                acknowledged += if case.method == "PATCH" && case.process.is_some() { answered } else { 0 };
-                rig.flushed(acknowledged).await?;
-            }
-        }
-    }
-    writes[2..].sort_by(|a, b| b.rate().total_cmp(&a.rate()));
-    println!("\n| {CLIENTS} clients | Requests a second | Spread | Compared | p50 | p99 | Gateway CPU a request |");
-    println!("|---|--:|--:|--:|--:|--:|--:|");
+    in_turn(rig, &mut reads, runs).await?;
+    println!("\n| Requests | Clients | A second | Spread | Compared | p50 | p99 | Gateway CPU a request |");
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|");
     reads.iter().for_each(|case| case.print(&reads[0]));
-    [2, 0, 1].into_iter().for_each(|index| writes[index].print(&writes[2]));
-    println!();
-    for case in &mut writes[..3] {
-        case.millis.clear();
-        case.run(1).await?;
-        println!(
-            "{}, one client: {:.2} ms, p99 {:.2} ms",
-            case.name,
-            quantile(&case.millis, 0.5),
-            quantile(&case.millis, 0.99)
-        );
+    let mut references = Vec::new();
+    for connections in CONNECTIONS {
+        references.push(upserting(&rig.url, connections).await?);
+    }
+    for clients in CLIENTS {
+        let upserts = |address: &String| Case {
+            address: address.clone(),
+            process: None,
+            ..case("A handler that upserts", clients, "PATCH", "/KEY", 200)
+        };
+        let mut writes = Vec::from_iter(references.iter().map(upserts));
+        writes.push(case("Write-behind", clients, "PATCH", "/v1/t/KEY", 202));
+        writes.push(case("Write-through", clients, "PATCH", "/v1/t/KEY?wait=true", 200));
+        in_turn(rig, &mut writes, runs).await?;
+        writes.remove(usize::from(writes[0].rate() > writes[1].rate()));
+        writes.iter().for_each(|case| case.print(&writes[0]));
     }
     reach(&address, &rig.gateway()?).await
 }
 
+/// In turn, since a machine's speed drifts. Each write that the gateway has acknowledged must be flushed, and no other.
+async fn in_turn(rig: &mut Rig, cases: &mut [Case], runs: usize) -> Result<()> {
+    let mut acknowledged = rig.sql.number("SELECT sum(next_offset) FROM pgflush.offsets").await?;
+    for _ in 0..runs {
+        for case in &mut *cases {
+            let answered = case.run().await?;
+            acknowledged += if case.method == "PATCH" && case.process.is_some() { answered } else { 0 };
+            rig.flushed(acknowledged).await?;
+        }
+    }
+    Ok(())
+}
+
 impl Case {
     /// Each client asks again as soon as it has its answer. Gives how many were answered.
-    async fn run(&mut self, clients: usize) -> Result<u64> {
+    async fn run(&mut self) -> Result<u64> {
         let (mut tasks, mut connections) = (JoinSet::new(), Vec::new());
-        for _ in 0..clients {
+        for _ in 0..self.clients {
             connections.push(Http::connect(&self.address).await?);
         }
         let cpu = |process: Option<u32>| Some(Usage::of(process?)?.cpu_seconds);
@@ -134,15 +145,22 @@ impl Case {
     }
 
     fn print(&self, base: &Self) {
-        let (name, rate, spread, compared) =
-            (self.name, rounded(self.rate()), spread(&self.rates), self.rate() / base.rate());
+        let (name, rate, spread, compared) = (
+            self.name,
+            thousands((self.rate() / 10.0).round() as u64 * 10),
+            spread(&self.rates),
+            self.rate() / base.rate(),
+        );
         let [p50, p99] = [0.5, 0.99].map(|share| quantile(&self.millis, share));
         let cpu = if self.cpu_micros.is_empty() {
             String::new()
         } else {
             format!("{:.1} µs", quantile(&self.cpu_micros, 0.5))
         };
-        println!("| {name} | {rate} | {spread} | {compared:.2} | {p50:.1} ms | {p99:.1} ms | {cpu} |");
+        println!(
+            "| {name} | {} | {rate} | {spread} | {compared:.2} | {p50:.1} ms | {p99:.1} ms | {cpu} |",
+            self.clients
+        );
     }
 }
 
@@ -184,7 +202,7 @@ async fn reach(writer: &str, other: &sandbox::Process) -> Result<()> {
         millis.push(began.elapsed().as_secs_f64() * 1000.0);
     }
     println!(
-        "A flush reaches another gateway's cache in {:.0} ms, at most {:.0} ms",
+        "\nA flush reaches another gateway's cache in {:.0} ms, at most {:.0} ms",
         quantile(&millis, 0.5),
         quantile(&millis, 1.0)
     );

@@ -22,7 +22,7 @@ pub fn spread(figures: &[f64]) -> String {
     format!("{lowest:+.0}% {highest:+.0}%")
 }
 
-pub fn rounded(rate: f64) -> String {
+fn rounded(rate: f64) -> String {
     thousands((rate / 1000.0).round() as u64 * 1000)
 }
 

@@ -27,7 +27,13 @@ pub struct Topic {
     pub settings: Settings,
     pub cluster: Cluster,
     pub producer: Producer,
-    _broker: Option<Broker>,
+    broker: Option<Broker>,
+}
+
+impl Topic {
+    pub fn is_embedded(&self) -> bool {
+        self.broker.is_some()
+    }
 }
 
 impl Rig {
@@ -68,7 +74,7 @@ impl Rig {
             sandbox::until("the topic", PATIENCE, async || cluster.partitions(&topic).await.ok()).await?;
         }
         settings.kafka.group = name.clone();
-        Ok(Topic { name, settings, cluster, producer: Producer::new(&producing, PATIENCE)?, _broker: broker })
+        Ok(Topic { name, settings, cluster, producer: Producer::new(&producing, PATIENCE)?, broker })
     }
 
     /// A worker in a new group, on an empty table. `more` is further sections for its file.

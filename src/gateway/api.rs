@@ -81,7 +81,7 @@ async fn dispatch(
     match (verb, rest) {
         (Some(Verb::Delete), _) if !body.is_empty() => Err(Refusal::bad("a delete takes no body")),
         (Some(verb), Some(key)) => write::one(resource, Change { verb, key: segments(key)?, value: &body }, how).await,
-        (_, Some(_)) => batch::invalidate(resource, &body).await,
+        (_, Some(_)) => Box::pin(batch::invalidate(resource, &body)).await,
         (_, None) => batch::write(resource, &body, how).await,
     }
 }

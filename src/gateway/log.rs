@@ -18,6 +18,10 @@ use crate::telemetry::events;
 use crate::telemetry::logs::Throttle;
 
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
+/// Requests that are sending at one time.
+const BUSY_FROM: usize = 24;
+/// Acknowledgements come in waves, and the lull after one is not the end of the load.
+const BUSY_FOR: Duration = Duration::from_millis(100);
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
 
 const NOT_IN_THE_LOG: &str = "the workers' offsets are not in the topic's log, and need `pgflush offsets reset`";
@@ -28,8 +32,24 @@ pub struct Log {
     survey: watch::Sender<Survey>,
 }
 
+/// Every request that is sending holds a reference, so the count tells how busy the gateway is.
+struct Producers {
+    /// Sends at once, since someone waits for each record.
+    prompt: Producer,
+    /// Lingers, since a request to Kafka for each record would take most of the CPU.
+    thrifty: Producer,
+}
+
+/// One request's way to Kafka. Its records go out in the order of the calls.
+pub struct Sender<'a> {
+    log: &'a Log,
+    producers: Arc<Producers>,
+    is_busy: bool,
+}
+
 struct State {
-    producer: Producer,
+    producers: Arc<Producers>,
+    busy_until: Instant,
     layout: Layout,
     /// A record for each of these was not delivered, and Kafka has answered no survey since.
     unreachable: BTreeSet<Partition>,
@@ -47,15 +67,28 @@ pub async fn layout(cluster: &Cluster, topic: &Topic) -> Result<Layout> {
     Ok(Layout { partitions: cluster.partitions(topic).await?.len(), topic_id: cluster.topic_id(topic).await? })
 }
 
+impl Producers {
+    fn new(kafka: &Kafka) -> Result<Arc<Self>> {
+        let lingering = |millis: &str| {
+            let mut kafka = kafka.clone();
+            if !kafka.properties.contains_key("queue.buffering.max.ms") {
+                kafka.properties.entry("linger.ms".into()).or_insert(Secret(millis.into()));
+            }
+            Producer::new(&kafka, DELIVERY_TIMEOUT)
+        };
+        Ok(Arc::new(Self { prompt: lingering("0")?, thrifty: lingering("5")? }))
+    }
+}
+
 impl Log {
     pub fn new(kafka: &Kafka, layout: Layout) -> Result<Self> {
-        let mut kafka = kafka.clone();
-        // Someone waits for each record. While a request is on its way, the next batch fills anyway.
-        if !kafka.properties.contains_key("queue.buffering.max.ms") {
-            kafka.properties.entry("linger.ms".into()).or_insert(Secret("1".into()));
-        }
-        let state = State { producer: Producer::new(&kafka, DELIVERY_TIMEOUT)?, layout, unreachable: BTreeSet::new() };
-        Ok(Self { kafka, state: Mutex::new(state), survey: watch::Sender::default() })
+        let state = State {
+            producers: Producers::new(kafka)?,
+            busy_until: Instant::now(),
+            layout,
+            unreachable: BTreeSet::new(),
+        };
+        Ok(Self { kafka: kafka.clone(), state: Mutex::new(state), survey: watch::Sender::default() })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -74,33 +107,12 @@ impl Log {
         self.survey.borrow().obstacle.as_ref().map(|why| Refusal::unavailable(format!("{why}; nothing was written")))
     }
 
-    /// Queues the record at once, so records go out in the order of the calls. `flushed` is its partition's stored offset.
-    pub fn send<'a>(
-        &'a self,
-        record: Outgoing<'_>,
-        flushed: Option<Offset>,
-    ) -> impl Future<Output = Result<Token, Refusal>> + use<'a> {
-        let producer = self.state().producer.clone();
-        let (delivery, partition) = (producer.send(record), record.partition);
-        async move {
-            // A producer that has been replaced lives until its last record is answered.
-            let (delivered, _producer) = (delivery.await, producer);
-            match delivered {
-                Ok((_, offset)) if Some(offset) < flushed => {
-                    Err(Refusal::unavailable(format!("{NOT_IN_THE_LOG}; the write may or may not land")))
-                }
-                Ok((partition, offset)) => Ok(Token { partition, offset }),
-                Err(error) if error.is_too_large() => {
-                    Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the record is over Kafka's message.max.bytes"))
-                }
-                Err(error) => {
-                    self.state().unreachable.extend(partition);
-                    Err(Refusal::unavailable(format!(
-                        "Kafka did not acknowledge the write, which may or may not land: {error}"
-                    )))
-                }
-            }
+    pub fn sender(&self, records: usize) -> Sender<'_> {
+        let (mut state, now) = (self.state(), Instant::now());
+        if Arc::strong_count(&state.producers) > BUSY_FROM {
+            state.busy_until = now + BUSY_FOR;
         }
+        Sender { log: self, producers: state.producers.clone(), is_busy: now < state.busy_until || records > BUSY_FROM }
     }
 
     /// Ends if a survey that began after this call finds no record at the token's place.
@@ -110,6 +122,36 @@ impl Log {
             survey.began > asked && survey.ends.get(&token.partition).is_none_or(|end| *end <= token.offset)
         };
         self.survey.subscribe().wait_for(lacks).await.ok();
+    }
+}
+
+impl Sender<'_> {
+    /// Queues the record at once. `flushed` is its partition's stored offset.
+    pub fn send<'a>(
+        &'a self,
+        record: Outgoing<'_>,
+        flushed: Option<Offset>,
+    ) -> impl Future<Output = Result<Token, Refusal>> + use<'a> {
+        let Producers { prompt, thrifty } = &*self.producers;
+        let (log, delivery, partition) =
+            (self.log, if self.is_busy { thrifty } else { prompt }.send(record), record.partition);
+        async move {
+            match delivery.await {
+                Ok((_, offset)) if Some(offset) < flushed => {
+                    Err(Refusal::unavailable(format!("{NOT_IN_THE_LOG}; the write may or may not land")))
+                }
+                Ok((partition, offset)) => Ok(Token { partition, offset }),
+                Err(error) if error.is_too_large() => {
+                    Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the record is over Kafka's message.max.bytes"))
+                }
+                Err(error) => {
+                    log.state().unreachable.extend(partition);
+                    Err(Refusal::unavailable(format!(
+                        "Kafka did not acknowledge the write, which may or may not land: {error}"
+                    )))
+                }
+            }
+        }
     }
 }
 
@@ -162,8 +204,8 @@ async fn survey(resource: &Resource, complaints: &Throttle) -> Result<()> {
     log.state().layout = layout;
     if !log.state().unreachable.is_empty() {
         // The fault may be the client's own, and last.
-        let fresh = Producer::new(&log.kafka, DELIVERY_TIMEOUT)?;
-        let old = std::mem::replace(&mut log.state().producer, fresh);
+        let fresh = Producers::new(&log.kafka)?;
+        let old = std::mem::replace(&mut log.state().producers, fresh);
         log.state().unreachable.clear();
         tokio::task::spawn_blocking(|| drop(old));
     }

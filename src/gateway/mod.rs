@@ -40,6 +40,7 @@ use crate::telemetry::{self, Health, Heartbeat, Metrics};
 use access::Access;
 use cache::Memory;
 use resource::Resource;
+pub use server::allow_open_files;
 use shared::Shared;
 
 /// A request would rather fail than wait as long as a flush may.
@@ -88,7 +89,7 @@ pub async fn run(settings: Settings, stop: CancellationToken) -> Result<()> {
     let (health, metrics) = (Arc::new(Health::default()), Metrics::install());
     let Some(gateway) = stop.run_until_cancelled(Gateway::start(settings)).await.transpose()? else { return Ok(()) };
     let Context { settings, config, .. } = &*gateway.context;
-    let (listener, address) = server::listen(config).await?;
+    let (listener, address) = server::listen(config)?;
     telemetry::gateway::started(gateway.resources.iter().map(|resource| resource.name));
     telemetry::serve(settings.metrics, health.clone(), move || metrics.render(&telemetry::Gauges::default())).await?;
     tokio::spawn(gateway.clone().report(health.heartbeat()));

@@ -98,13 +98,14 @@ fn lay_over(
     let memo = memo.as_ref().filter(still_holds);
     let (from, mut row): (_, Option<Cells>) =
         memo.map_or_else(|| (first, base.row.clone()), |memo| (memo.applied, memo.row.clone()));
-    let mut decoder = shape.decoder();
-    for write in all.range(from..) {
-        // One that the table no longer reads will be a dead letter.
-        if let Ok(mutations) = decoder.decode(&write.run.get(0)) {
-            preview::apply(shape.target(), &shape.defaults, &mut row, &mutations[shape.route]);
+    shape.with_decoder(|decoder| {
+        for write in all.range(from..) {
+            // One that the table no longer reads will be a dead letter.
+            if let Ok(mutations) = decoder.decode(&write.run.get(0)) {
+                preview::apply(shape.target(), &shape.defaults, &mut row, &mutations[shape.route]);
+            }
         }
-    }
+    });
     let shown = shape.show(row.as_ref());
     if all.len() - from >= WORTH_REMEMBERING {
         resource.unflushed.remember(&key.id, Memo { base: base.clone(), applied: all.len(), last: last.clone(), row });

@@ -3,7 +3,7 @@
 use std::sync::{Arc, RwLock};
 use std::time::{Duration, Instant};
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, mpsc};
 
 use super::Context;
 use super::cache::Flights;
@@ -12,6 +12,7 @@ use super::log::{self, Log};
 use super::marks::Marks;
 use super::shape::Shape;
 use super::unflushed::Unflushed;
+use super::verdict::{self, Question};
 use crate::config::{Route, Topic};
 use crate::problem::Result;
 use crate::store::{self, lookup};
@@ -32,6 +33,7 @@ pub struct Resource {
     pub feed: Feed,
     pub marks: Marks,
     pub flights: Flights,
+    pub questions: mpsc::Sender<Question>,
     /// For reads that fail.
     pub complaints: Throttle,
     shape: RwLock<Arc<Shape>>,
@@ -44,6 +46,7 @@ impl Resource {
         let Context { settings, cluster, database, .. } = &*context;
         let layout = log::layout(cluster, &route.topic).await?;
         let shape = Shape::read(&context, &settings.routes_of(&route.topic), layout.clone()).await?;
+        let (questions, queue) = verdict::queue();
         let resource = Arc::new(Self {
             // It labels metrics for as long as the process runs.
             name: route.serve.clone().expect("the route is served").leak(),
@@ -54,6 +57,7 @@ impl Resource {
             feed: Feed::default(),
             marks: Marks::default(),
             flights: Flights::default(),
+            questions,
             complaints: Throttle::default(),
             shape: RwLock::new(shape.clone()),
             catalog: Mutex::new(Instant::now()),
@@ -64,6 +68,7 @@ impl Resource {
         lookup::rows(database, &settings.kafka.group, shape.target(), &[]).await?;
         lookup::fates(database, &settings.kafka.group, shape.target(), &[], 0).await?;
         log::start(resource.clone()).await?;
+        tokio::spawn(verdict::answer(resource.clone(), queue));
         tokio::spawn(resource.clone().follow_catalog());
         Ok(resource)
     }

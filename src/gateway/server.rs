@@ -30,13 +30,17 @@ const MOST_HEAD_BYTES: usize = 64 << 10;
 const MOST_TURNED_AWAY: usize = 256;
 const LINGER: Duration = Duration::from_millis(500);
 
-pub async fn listen(config: &config::Gateway) -> Result<(TcpListener, SocketAddr)> {
-    // The usual soft limit is below our default number of clients.
-    let (limit, wanted) = (getrlimit(Resource::Nofile), (config.max_clients + MOST_TURNED_AWAY + 1024) as u64);
+/// Raises this process's soft limit, as far as the hard one allows. The usual one is below our default number of clients.
+pub fn allow_open_files(wanted: u64) {
+    let limit = getrlimit(Resource::Nofile);
     if limit.current.is_some_and(|current| current < wanted) {
         setrlimit(Resource::Nofile, Rlimit { current: Some(wanted.min(limit.maximum.unwrap_or(wanted))), ..limit })
             .ok();
     }
+}
+
+pub fn listen(config: &config::Gateway) -> Result<(TcpListener, SocketAddr)> {
+    allow_open_files((config.max_clients + MOST_TURNED_AWAY + 1024) as u64);
     let bind = || {
         let socket = if config.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true).and_then(|()| socket.bind(config.listen))?;

@@ -1,6 +1,6 @@
 //! A served table and its topic as they are now: how keys are read, and how rows are shown.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use axum::body::Bytes;
 use axum::http::HeaderValue;
@@ -32,6 +32,8 @@ pub struct Shape {
     pub fields: Vec<Option<String>>,
     /// Differs whenever cached rows would: it keeps them apart in Redis.
     pub id: String,
+    /// At most one for each thread. A used one has its buffers, and knows how records are laid out.
+    decoders: Mutex<Vec<Decoder>>,
 }
 
 #[derive(Clone)]
@@ -68,6 +70,7 @@ impl Shape {
             defaults: lookup::defaults(&context.housekeeping, target).await?,
             fields: (0..target.width()).map(field).collect(),
             id: hex::encode(&Sha256::digest(parts.join("\0"))[..12]),
+            decoders: Mutex::default(),
             plan,
             route,
             layout,
@@ -78,10 +81,14 @@ impl Shape {
         &self.plan.targets[self.route]
     }
 
-    pub fn decoder(&self) -> Decoder {
-        let mut decoder = Decoder::new(self.plan.clone());
+    pub fn with_decoder<T>(&self, work: impl FnOnce(&mut Decoder) -> T) -> T {
+        let idle = || self.decoders.lock().expect("a panic ends the process");
+        let mut decoder = idle().pop().unwrap_or_else(|| Decoder::new(self.plan.clone()));
         decoder.expects_columns = true;
-        decoder
+        let result = work(&mut decoder);
+        decoder.new_columns.iter_mut().for_each(Vec::clear);
+        idle().push(decoder);
+        result
     }
 
     pub fn key(self: &Arc<Self>, texts: &[impl AsRef<str>]) -> Result<Key, Refusal> {

@@ -86,25 +86,27 @@ pub async fn all(
     how: How,
 ) -> Result<Vec<Outcome>, Refusal> {
     let check_all = |shape: Arc<Shape>| {
-        let mut decoder = shape.decoder();
-        Vec::from_iter(
-            changes.iter().map(|change| check(&shape, &mut decoder, change.as_ref().map_err(Refusal::clone)?, how)),
-        )
+        shape.with_decoder(|decoder| {
+            Vec::from_iter(
+                changes.iter().map(|change| check(&shape, decoder, change.as_ref().map_err(Refusal::clone)?, how)),
+            )
+        })
     };
     let mut checked = check_all(resource.shape());
     // A column may have been added a moment ago.
     if checked.iter().any(Result::is_err) && !resource.feed.is_behind() {
-        timeout(CATALOG_PATIENCE, resource.look_at_catalog()).await.ok();
+        // Rare paths are boxed, or every request's future would be as large as theirs.
+        timeout(CATALOG_PATIENCE, Box::pin(resource.look_at_catalog())).await.ok();
         checked = check_all(resource.shape());
     }
     let mut room = admit(resource, &checked).await?;
-    let sent_at = resource.marks.clock();
+    let (sender, sent_at) = (resource.log.sender(changes.len()), resource.marks.clock());
     let deliveries = Vec::from_iter(checked.iter().map(|checked| {
         let Checked { record_key, partition, value, headers, .. } = checked.as_ref().map_err(Refusal::clone)?;
         let flushed = resource.feed.flushed().next.get(partition).copied();
         let (topic, partition, key) = (&*resource.topic, Some(*partition), Some(&record_key[..]));
         let record = Outgoing { topic, partition, key, value: *value, headers: Headers(headers) };
-        Ok::<_, Refusal>(resource.log.send(record, flushed))
+        Ok::<_, Refusal>(sender.send(record, flushed))
     }));
     let mut outcomes = Vec::with_capacity(changes.len());
     for (checked, delivery) in checked.iter().zip(deliveries) {
@@ -121,9 +123,10 @@ pub async fn all(
         }
         outcomes.push(delivered.map_or_else(Outcome::Refused, Outcome::Accepted));
     }
+    drop(sender);
     if how.waits {
         let keys = checked.iter().map(|checked| checked.as_ref().ok().map(|checked| &checked.key));
-        verdict::settle(resource, keys.zip(&mut outcomes), sent_at, how.may_read).await;
+        Box::pin(verdict::settle(resource, keys.zip(&mut outcomes), sent_at, how.may_read)).await;
     }
     Ok(outcomes)
 }

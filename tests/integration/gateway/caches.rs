@@ -1,7 +1,5 @@
 //! The tiers: how they fill, and how they learn of changes.
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
 use super::*;
 
 /// Two gateways that share a Redis, on a table with the rows 1 to 3.
@@ -107,9 +105,7 @@ async fn a_slow_read_never_puts_an_older_row_over_a_newer_one() {
 
 #[tokio::test]
 async fn a_thousand_concurrent_misses_make_one_query() {
-    let files = getrlimit(Resource::Nofile);
-    let current = files.current.map(|current| current.max(4096).min(files.maximum.unwrap_or(u64::MAX)));
-    setrlimit(Resource::Nofile, Rlimit { current, ..files }).unwrap();
+    pgflush::gateway::allow_open_files(4096);
     let site = served_on(Servers::private("log_statement = 'all'").await, TABLE, "").await;
     site.sql("INSERT INTO t VALUES (1, 'a')").await;
     let (mut gateway, mut clients, mut waited) = (site.serve().await, Vec::new(), 0);
