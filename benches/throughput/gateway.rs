@@ -17,8 +17,10 @@ use crate::loads::Load;
 use crate::report::{quantile, spread};
 use crate::rig::Rig;
 
-/// Most first: few clients leave many small batches, and the embedded broker walks them all at each fetch.
-const CLIENTS: [usize; 3] = [1000, 100, 1];
+/// Clients and keys. Most clients first: few leave many small batches, and the embedded broker walks them all at each fetch.
+const WRITERS: [(usize, u64); 4] = [(1000, KEYS), (1000, 10), (100, KEYS), (1, KEYS)];
+const READERS: (usize, u64) = (100, KEYS);
+const KEYS: u64 = 10_000;
 const LASTS: Duration = Duration::from_secs(3);
 /// The reference gets whichever of these serves it best.
 const CONNECTIONS: [u32; 2] = [8, 32];
@@ -27,6 +29,7 @@ const CONNECTIONS: [u32; 2] = [8, 32];
 struct Case {
     name: &'static str,
     clients: usize,
+    keys: u64,
     address: String,
     process: Option<u32>,
     method: &'static str,
@@ -51,41 +54,51 @@ pub async fn measure(rig: &mut Rig, runs: usize) -> Result<()> {
         .await?;
     let gateway = rig.gateway()?;
     let address = gateway.serving().await?;
-    let case = |name, clients, method, path: &str, status| {
-        let request = |number| {
+    let case = |name, (clients, keys): (usize, u64), method, path: &str, status| {
+        let request = |number: u64| {
             let made = load.record(number);
             let body = if method == "GET" { String::new() } else { String::from_utf8_lossy(&made.value).into() };
-            (path.replace("KEY", &made.key.to_string()), body)
+            (path.replace("KEY", &(number % keys).to_string()), body)
         };
         let (requests, process) = (Arc::new(Vec::from_iter((0..100_000).map(request))), Some(gateway.id()));
         let (rates, millis, cpu_micros) = Default::default();
-        Case { name, clients, address: address.clone(), process, method, requests, status, rates, millis, cpu_micros }
+        Case {
+            name,
+            clients,
+            keys,
+            address: address.clone(),
+            process,
+            method,
+            requests,
+            status,
+            rates,
+            millis,
+            cpu_micros,
+        }
     };
-    let mut reads = [
-        case("Empty handler", CLIENTS[1], "GET", "/healthz", 200),
-        case("Cached read", CLIENTS[1], "GET", "/v1/t/KEY", 200),
-    ];
+    let mut reads =
+        [case("Empty handler", READERS, "GET", "/healthz", 200), case("Cached read", READERS, "GET", "/v1/t/KEY", 200)];
     let mut filler = Http::connect(&address).await?;
-    for key in 0..10_000 {
+    for key in 0..KEYS {
         filler.ask("GET", &format!("/v1/t/{key}"), &[], "").await?;
     }
     in_turn(rig, &mut reads, runs).await?;
-    println!("\n| Requests | Clients | A second | Spread | Compared | p50 | p99 | Gateway CPU a request |");
-    println!("|---|--:|--:|--:|--:|--:|--:|--:|");
+    println!("\n| Requests | Clients | Keys | A second | Spread | Compared | p50 | p99 | Gateway CPU a request |");
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|");
     reads.iter().for_each(|case| case.print(&reads[0]));
     let mut references = Vec::new();
     for connections in CONNECTIONS {
         references.push(upserting(&rig.url, connections).await?);
     }
-    for clients in CLIENTS {
+    for writers in WRITERS {
         let upserts = |address: &String| Case {
             address: address.clone(),
             process: None,
-            ..case("A handler that upserts", clients, "PATCH", "/KEY", 200)
+            ..case("A handler that upserts", writers, "PATCH", "/KEY", 200)
         };
         let mut writes = Vec::from_iter(references.iter().map(upserts));
-        writes.push(case("Write-behind", clients, "PATCH", "/v1/t/KEY", 202));
-        writes.push(case("Write-through", clients, "PATCH", "/v1/t/KEY?wait=true", 200));
+        writes.push(case("Write-behind", writers, "PATCH", "/v1/t/KEY", 202));
+        writes.push(case("Write-through", writers, "PATCH", "/v1/t/KEY?wait=true", 200));
         in_turn(rig, &mut writes, runs).await?;
         writes.remove(usize::from(writes[0].rate() > writes[1].rate()));
         writes.iter().for_each(|case| case.print(&writes[0]));
@@ -158,8 +171,9 @@ impl Case {
             format!("{:.1} µs", quantile(&self.cpu_micros, 0.5))
         };
         println!(
-            "| {name} | {} | {rate} | {spread} | {compared:.2} | {p50:.1} ms | {p99:.1} ms | {cpu} |",
-            self.clients
+            "| {name} | {} | {} | {rate} | {spread} | {compared:.2} | {p50:.1} ms | {p99:.1} ms | {cpu} |",
+            thousands(self.clients as u64),
+            thousands(self.keys)
         );
     }
 }

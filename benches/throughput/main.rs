@@ -39,7 +39,7 @@ struct Options {
 async fn main() -> pgflush::problem::Result<()> {
     let options = Options::parse();
     let wanted = |name: &str| options.names.is_empty() || options.names.iter().any(|wanted| wanted == name);
-    let mut report = Report::new(options.runs);
+    let mut report = Report::default();
     let mut rig = Rig::start().await?;
     for load in Load::all(options.scaling).iter().filter(|load| wanted(load.name)) {
         report.load(load, &trial::measure(&mut rig, load, options.runs).await?);

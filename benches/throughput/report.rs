@@ -5,6 +5,7 @@ use pgflush::telemetry::thousands;
 use crate::loads::Load;
 use crate::trial::Figures;
 
+#[derive(Default)]
 pub struct Report {
     /// For each load, the median rates of pgflush and of reference A.
     rates: Vec<(&'static str, f64, Option<f64>)>,
@@ -27,19 +28,16 @@ fn rounded(rate: f64) -> String {
 }
 
 impl Report {
-    pub fn new(runs: usize) -> Self {
-        println!("Records a second: the median of {runs} runs, with the lowest and the highest.\n");
-        println!(
-            "| Load | pgflush | Spread | Compared | A | B | Worker CPU a record | Peak memory |\n|---|--:|--:|---|--:|--:|--:|--:|"
-        );
-        Self { rates: Vec::new() }
-    }
-
     pub fn rate_of(&self, name: &str) -> Option<f64> {
         self.rates.iter().find(|(other, ..)| *other == name).map(|(_, rate, _)| *rate)
     }
 
     pub fn load(&mut self, load: &Load, figures: &Figures) {
+        if self.rates.is_empty() {
+            println!("Records a second: the median of {} runs, with the lowest and the highest.\n", figures.rate.len());
+            println!("| Load | pgflush | Spread | Compared | A | B | Worker CPU a record | Peak memory |");
+            println!("|---|--:|--:|---|--:|--:|--:|--:|");
+        }
         let median = |figures: &[f64]| Some(quantile(figures, 0.5)).filter(|median| median.is_finite());
         let (rate, upserts, reading) =
             (quantile(&figures.rate, 0.5), median(&figures.upserts), median(&figures.reading));
