@@ -222,6 +222,7 @@ mod tests {
             ("tokens = [{ token = 'long-enough-s3cret' }]", "has no `read`"),
             ("anonymous = true\ntokens = [{ token = 'long-enough-s3cret', read = '*' }]", "cannot be used with"),
             ("max_body = 5", "1KiB or more"),
+            ("max_body = '200000000GiB'", "at most 1024GiB"),
         ] {
             let settings = parse(&format!("[gateway]\n{lines}\n[[route]]\ntopic = 't'\nserve = 'users'")).unwrap();
             let text = settings.gateway.unwrap_err().to_string();

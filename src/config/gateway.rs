@@ -14,6 +14,7 @@ const KEYS: &[&str] = &[
     "tokens",
     "anonymous",
     "redis",
+    "redis_timeout",
     "ttl",
     "missing_ttl",
     "stale_while_revalidate",
@@ -36,6 +37,7 @@ pub struct Gateway {
     /// Anyone who can reach it may read and write.
     pub anonymous: bool,
     pub redis: Option<Secret>,
+    pub redis_timeout: Duration,
     pub ttl: Duration,
     pub missing_ttl: Duration,
     pub stale_while_revalidate: Duration,
@@ -66,7 +68,14 @@ pub(super) fn read(root: &Section<'_>, routes: &[Arc<Route>]) -> Result<Gateway>
     let duration = |key, least, most, default| {
         section.read(key, |entry| entry.duration(least..=most)).map(|set| set.unwrap_or(default))
     };
-    let size = |key, least, default| section.read(key, |entry| entry.size(least)).map(|set| set.unwrap_or(default));
+    let size = |key, least, default| {
+        let within = |entry: &Entry<'_>| {
+            Some(entry.size(least)?)
+                .filter(|size| *size <= 1 << 40)
+                .ok_or_else(|| entry.wanted("at most 1024GiB", "\"64MiB\""))
+        };
+        section.read(key, within).map(|set| set.unwrap_or(default))
+    };
     let count =
         |key, most, default| section.read(key, |entry| entry.integer(1..=most)).map(|set| set.unwrap_or(default));
     let tokens = section.sections("tokens", &["token", "read", "write"])?;
@@ -75,6 +84,7 @@ pub(super) fn read(root: &Section<'_>, routes: &[Arc<Route>]) -> Result<Gateway>
         tokens: tokens.iter().map(|section| token(section, &names)).collect::<Result<_>>()?,
         anonymous: section.read("anonymous", Entry::flag)?.unwrap_or_default(),
         redis: section.read("redis", Entry::string)?.map(Secret),
+        redis_timeout: duration("redis_timeout", MILLISECOND, HOUR, 250 * MILLISECOND)?,
         ttl: duration("ttl", SECOND, 720 * HOUR, 300 * SECOND)?,
         missing_ttl: duration("missing_ttl", Duration::ZERO, 720 * HOUR, 5 * SECOND)?,
         stale_while_revalidate: duration("stale_while_revalidate", Duration::ZERO, 720 * HOUR, 30 * SECOND)?,

@@ -12,7 +12,7 @@ const FILE_LIMIT: u64 = 1 << 20;
 #[derive(Clone, Default, clap::Args)]
 #[command(next_help_heading = "Configuration")]
 pub struct Source {
-    /// The configuration file [default: ./pgflush.toml]
+    /// The configuration file [default: ./pgflush.toml, unless --brokers and --topic are both given]
     #[arg(long, short, global = true, env = "PGFLUSH_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// Kafka brokers, as host:port,host:port

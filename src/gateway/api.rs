@@ -75,8 +75,8 @@ async fn dispatch(
     {
         return Err(Refusal::bad("a write cannot be conditional; give the route a `version` column"));
     }
-    let how =
-        write::How { waits: waits(head)?.unwrap_or(resource.writes_through), may_read: rights.reads(resource.name) };
+    let (waits, may_read) = (waits(head)?.unwrap_or(resource.writes_through), rights.reads(resource.name));
+    let how = write::How { waits, may_read, shows_row: may_read && verb.is_some() };
     let (body, _room) = read_body(gateway, head, body).await?;
     match (verb, rest) {
         (Some(Verb::Delete), _) if !body.is_empty() => Err(Refusal::bad("a delete takes no body")),
@@ -153,7 +153,7 @@ async fn read_body<'a>(
         gateway
             .bodies
             .try_acquire_many(bytes as u32)
-            .map_err(|_| Refusal::unavailable("too many bodies are on their way"))
+            .map_err(|_| Refusal::unavailable("too many bodies are on their way; nothing was written"))
     };
     let read = async {
         let (mut bytes, mut room) = (Vec::new(), share(0)?);

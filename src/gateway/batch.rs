@@ -8,6 +8,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
+use super::DATABASE_TIMEOUT;
 use super::reply::{self, Refusal, Response};
 use super::resource::Resource;
 use super::write::{self, Change, How, Outcome, Verb};
@@ -15,6 +16,8 @@ use crate::store::changes;
 use crate::telemetry::events;
 
 pub const MOST_ITEMS: usize = 1000;
+/// As in Postgres.
+const MOST_KEY_COLUMNS: usize = 32;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -59,6 +62,9 @@ fn key_texts(key: &RawValue) -> Result<Vec<Cow<'_, str>>, Refusal> {
     let bad = || Refusal::bad("a key is a string, a number or a boolean, or an array of one for each key column");
     let parts =
         if key.get().starts_with('[') { serde_json::from_str(key.get()).map_err(|_| bad())? } else { vec![key] };
+    if parts.len() > MOST_KEY_COLUMNS {
+        return Err(bad());
+    }
     let texts = parts.into_iter().map(RawValue::get).map(|part| match part.as_bytes()[0] {
         b'"' => serde_json::from_str::<String>(part).map(Cow::Owned).map_err(|_| bad()),
         b'[' | b'{' | b'n' => Err(bad()),
@@ -102,11 +108,11 @@ pub async fn invalidate(resource: &Arc<Resource>, body: &[u8]) -> Result<Respons
         }
         _ => return Err(Refusal::bad(format!("send {form}"))),
     };
-    let logged = changes::invalidate(&resource.context.database, resource.scope(), hashes.as_deref()).await;
-    let now = logged.map_err(|failure| {
-        events::hindered(&failure.problem, &resource.complaints);
-        Refusal::unavailable("Postgres cannot tell the other gateways now")
-    })?;
+    let logged = changes::invalidate(&resource.context.database, resource.scope(), hashes.as_deref());
+    let logged = tokio::time::timeout(DATABASE_TIMEOUT, logged).await.ok();
+    let now = logged
+        .and_then(|logged| logged.inspect_err(|failure| events::hindered(&failure.problem, &resource.complaints)).ok());
+    let now = now.ok_or_else(|| Refusal::unavailable("Postgres cannot tell the other gateways now"))?;
     // This gateway need not wait for its feed.
     resource.marks.set(hashes.as_deref(), now.max(resource.marks.clock() + 1));
     Ok(reply::empty(StatusCode::NO_CONTENT))

@@ -1,6 +1,6 @@
 //! The gateway's side of Kafka: it sends records, and knows when it should not.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -22,6 +22,8 @@ const DELIVERY_TIMEOUT: Duration = Duration::from_secs(5);
 const BUSY_FROM: usize = 24;
 /// Acknowledgements come in waves, and the lull after one is not the end of the load.
 const BUSY_FOR: Duration = Duration::from_millis(100);
+/// One partition without a leader fails every survey, and must not hold up the others for good.
+const TRY_AGAIN_AFTER: Duration = Duration::from_secs(15);
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
 
 const NOT_IN_THE_LOG: &str = "the workers' offsets are not in the topic's log, and need `pgflush offsets reset`";
@@ -51,8 +53,8 @@ struct State {
     producers: Arc<Producers>,
     busy_until: Instant,
     layout: Layout,
-    /// A record for each of these was not delivered, and Kafka has answered no survey since.
-    unreachable: BTreeSet<Partition>,
+    /// A record for each of these was not delivered, and Kafka has answered no survey since. With the time.
+    unreachable: BTreeMap<Partition, Instant>,
 }
 
 #[derive(Default)]
@@ -86,7 +88,7 @@ impl Log {
             producers: Producers::new(kafka)?,
             busy_until: Instant::now(),
             layout,
-            unreachable: BTreeSet::new(),
+            unreachable: BTreeMap::new(),
         };
         Ok(Self { kafka: kafka.clone(), state: Mutex::new(state), survey: watch::Sender::default() })
     }
@@ -101,7 +103,8 @@ impl Log {
 
     pub fn obstacle(&self, partitions: impl IntoIterator<Item = Partition>) -> Option<Refusal> {
         let state = self.state();
-        if partitions.into_iter().any(|partition| state.unreachable.contains(&partition)) {
+        let mut failures = partitions.into_iter().filter_map(|partition| state.unreachable.get(&partition));
+        if failures.any(|failed| failed.elapsed() < TRY_AGAIN_AFTER) {
             return Some(Refusal::unavailable("Kafka cannot be reached; nothing was written"));
         }
         self.survey.borrow().obstacle.as_ref().map(|why| Refusal::unavailable(format!("{why}; nothing was written")))
@@ -145,7 +148,7 @@ impl Sender<'_> {
                     Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the record is over Kafka's message.max.bytes"))
                 }
                 Err(error) => {
-                    log.state().unreachable.extend(partition);
+                    log.state().unreachable.extend(partition.zip(Some(Instant::now())));
                     Err(Refusal::unavailable(format!(
                         "Kafka did not acknowledge the write, which may or may not land: {error}"
                     )))

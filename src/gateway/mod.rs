@@ -73,8 +73,8 @@ struct Gateway {
 pub async fn check(settings: &Settings) -> Result<String> {
     let config = settings.gateway.clone()?;
     Access::new(&config)?;
-    if let Some(url) = &config.redis {
-        Shared::new(url)?.ping().await?;
+    if let Some(shared) = Shared::new(&config)? {
+        shared.ping().await?;
     }
     let names = Vec::from_iter(settings.routes.iter().filter_map(|route| route.serve.as_deref())).join(", ");
     Ok(format!(
@@ -126,7 +126,7 @@ impl Gateway {
             database: Database::new(&postgres, config.connections)?,
             housekeeping: Database::new(&postgres, served.len().min(4) + 1)?,
             memory: Memory::new(config.cache_memory),
-            shared: config.redis.as_ref().map(Shared::new).transpose()?,
+            shared: Shared::new(&config)?,
             room: Arc::new(Semaphore::new(config.max_unflushed)),
             settings,
             config,

@@ -89,6 +89,8 @@ async fn converse(stream: TcpStream, gateway: Arc<Gateway>, stop: CancellationTo
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(MOST_HEAD_BYTES).writev(false);
+    // A client's leaving must not end its write halfway: the record holds its room until Kafka has answered.
+    builder.half_close(true);
     {
         let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut client), service));
         if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
@@ -100,7 +102,9 @@ async fn converse(stream: TcpStream, gateway: Arc<Gateway>, stop: CancellationTo
 }
 
 async fn turn_away(mut stream: TcpStream) {
-    let body = Refusal::unavailable("the gateway has gateway.max_clients connections already").json().to_string();
+    let body = Refusal::unavailable("the gateway has gateway.max_clients connections already; nothing was written")
+        .json()
+        .to_string();
     let response = format!(
         "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/problem+json\r\nretry-after: 1\r\n\
          connection: close\r\ncontent-length: {}\r\n\r\n{body}",

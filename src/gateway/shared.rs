@@ -13,14 +13,13 @@ use tokio::sync::Semaphore;
 
 use super::cache::Stored;
 use super::shape::Key;
-use crate::config::Secret;
+use crate::config::Gateway;
 use crate::model::{Cells, Offset};
 use crate::problem::{Problem, Result};
 use crate::store::lookup::Found;
 use crate::telemetry::logs::Throttle;
 use crate::telemetry::{self, events};
 
-const TIMEOUT: Duration = Duration::from_millis(250);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const RECONNECT_AFTER: Duration = Duration::from_secs(1);
 /// Of rows on their way to Redis. Further ones are not sent.
@@ -35,6 +34,7 @@ pub struct Shared(Arc<Link>);
 
 struct Link {
     client: Client,
+    timeout: Duration,
     /// Without a connection, when the next one may be tried. No request waits for that.
     connection: Mutex<Result<MultiplexedConnection, Instant>>,
     in_flight: Arc<Semaphore>,
@@ -46,14 +46,16 @@ fn name(key: &Key) -> Vec<u8> {
 }
 
 impl Shared {
-    pub fn new(url: &Secret) -> Result<Self> {
+    /// `None` if the settings name no Redis.
+    pub fn new(config: &Gateway) -> Result<Option<Self>> {
+        let (Some(url), timeout) = (&config.redis, config.redis_timeout) else { return Ok(None) };
         // The parser's message is left out: it may quote the password.
         let client = Client::open(url.0.as_str()).map_err(|_| {
             Problem::setup("gateway.redis is not a valid URL")
                 .fix("write redis://:password@host:6379/0, or rediss:// for TLS")
         })?;
         let (connection, in_flight) = (Mutex::new(Err(Instant::now())), Arc::new(Semaphore::new(MOST_BYTES_IN_FLIGHT)));
-        Ok(Self(Arc::new(Link { client, connection, in_flight, complaints: Throttle::default() })))
+        Ok(Some(Self(Arc::new(Link { client, timeout, connection, in_flight, complaints: Throttle::default() }))))
     }
 
     fn connection(&self) -> MutexGuard<'_, Result<MultiplexedConnection, Instant>> {
@@ -62,7 +64,8 @@ impl Shared {
 
     /// Connects afresh.
     pub async fn ping(&self) -> Result<()> {
-        let config = AsyncConnectionConfig::new().set_connection_timeout(Some(CONNECT_TIMEOUT));
+        let patience = Some(CONNECT_TIMEOUT.max(self.0.timeout));
+        let config = AsyncConnectionConfig::new().set_connection_timeout(patience).set_response_timeout(patience);
         let connect = async {
             let mut connection = self.0.client.get_multiplexed_async_connection_with_config(&config).await?;
             redis::cmd("PING").query_async(&mut connection).await.map(|()| connection)
@@ -87,7 +90,7 @@ impl Shared {
                 return None;
             }
         };
-        let why = match tokio::time::timeout(TIMEOUT, command.query_async(&mut connection)).await {
+        let why = match tokio::time::timeout(self.0.timeout, command.query_async(&mut connection)).await {
             Ok(Ok(answer)) => return Some(answer),
             // Such as a lack of memory, which says nothing against the connection.
             Ok(Err(error)) if error.code().is_some() => error.to_string(),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use axum::http::StatusCode;
+use hashbrown::HashMap;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
@@ -10,7 +11,7 @@ use super::batch::MOST_ITEMS;
 use super::reply::{Refusal, Token};
 use super::resource::Resource;
 use super::shape::Key;
-use super::write::Outcome;
+use super::write::{How, Outcome};
 use super::{DATABASE_TIMEOUT, cache};
 use crate::store::lookup::{self, Fate};
 use crate::telemetry::events;
@@ -21,7 +22,7 @@ pub struct Question {
     token: Token,
     /// On the database's clock.
     sent_at: i64,
-    may_read: bool,
+    how: How,
     answer: oneshot::Sender<Outcome>,
 }
 
@@ -34,7 +35,7 @@ pub async fn settle(
     resource: &Resource,
     writes: impl Iterator<Item = (Option<&Key>, &mut Outcome)>,
     sent_at: i64,
-    may_read: bool,
+    how: How,
 ) {
     let mut sent = Vec::new();
     for (key, outcome) in writes {
@@ -53,7 +54,7 @@ pub async fn settle(
         let mut answers = Vec::new();
         for (key, token, outcome) in sent {
             let (answer, answered) = oneshot::channel();
-            resource.questions.send(Question { key: key.clone(), token, sent_at, may_read, answer }).await.ok();
+            resource.questions.send(Question { key: key.clone(), token, sent_at, how, answer }).await.ok();
             answers.push((answered, outcome));
         }
         for (answered, outcome) in answers {
@@ -82,28 +83,31 @@ async fn answer_all(resource: &Arc<Resource>, questions: Vec<Question>) -> Optio
     let fates = fates.inspect_err(|failure| events::hindered(&failure.problem, &resource.complaints)).ok()?;
     let mut applied = Vec::new();
     for (question, fate) in questions.into_iter().zip(fates) {
-        let refusal = match fate {
-            Fate::Applied => {
+        let outcome = match fate {
+            Fate::Applied if question.how.shows_row => {
                 applied.extend(shape.renew(&question.key).ok().map(|key| Question { key, ..question }));
                 continue;
             }
+            Fate::Applied => Outcome::Stored(question.token, None),
             Fate::Unknown => continue,
-            Fate::Stale => {
-                Refusal::new(StatusCode::CONFLICT, "the row has a later version, or was deleted at this one")
-            }
+            Fate::Stale => Outcome::Refused(Refusal::new(
+                StatusCode::CONFLICT,
+                "the row has a later version, or was deleted at this one",
+            )),
             Fate::Rejected(fault) => {
                 // Postgres's detail quotes the whole row.
-                let detail = if question.may_read { fault.text() } else { fault.message };
-                Refusal { status: StatusCode::UNPROCESSABLE_ENTITY, detail, sqlstate: fault.sqlstate }
+                let detail = if question.how.may_read { fault.text() } else { fault.message };
+                Outcome::Refused(Refusal { status: StatusCode::UNPROCESSABLE_ENTITY, detail, sqlstate: fault.sqlstate })
             }
         };
-        question.answer.send(Outcome::Refused(refusal)).ok();
+        question.answer.send(outcome).ok();
     }
-    let rows = cache::read(resource, &Vec::from_iter(applied.iter().map(|question| &question.key))).await.ok()?;
-    for (Question { token, answer, .. }, stored) in applied.into_iter().zip(rows) {
-        // A database that has failed over may have lost the write again, for now.
-        if stored.next > token.offset {
-            answer.send(Outcome::Stored(token, stored.shown.clone())).ok();
+    let keys: HashMap<_, _> = applied.iter().map(|Question { key, .. }| (key.id.clone(), key)).collect();
+    let (ids, keys): (Vec<_>, Vec<_>) = keys.into_iter().unzip();
+    let rows: HashMap<_, _> = ids.into_iter().zip(cache::read(resource, &keys).await.ok()?).collect();
+    for Question { key, token, answer, .. } in applied {
+        if rows[&key.id].next > token.offset {
+            answer.send(Outcome::Stored(token, rows[&key.id].shown.clone())).ok();
         }
     }
     Some(())

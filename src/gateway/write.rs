@@ -43,6 +43,7 @@ pub struct How {
     pub waits: bool,
     /// Otherwise the answer holds nothing of the stored row.
     pub may_read: bool,
+    pub shows_row: bool,
 }
 
 /// A change that the workers will be able to read.
@@ -68,7 +69,7 @@ pub async fn one(resource: &Arc<Resource>, change: Change<'_>, how: How) -> Resu
     let (token, mut response) = match all(resource, &[Ok(change)], how).await?.remove(0) {
         Outcome::Refused(refusal) => return Err(refusal),
         Outcome::Accepted(token) => (token, reply::respond(StatusCode::ACCEPTED, format!(r#"{{"token":"{token}"}}"#))),
-        Outcome::Stored(token, Some(Shown { body, etag })) if how.may_read => {
+        Outcome::Stored(token, Some(Shown { body, etag })) => {
             let mut response = reply::respond(StatusCode::OK, body);
             response.headers_mut().insert(header::ETAG, etag);
             (token, response)
@@ -126,7 +127,7 @@ pub async fn all(
     drop(sender);
     if how.waits {
         let keys = checked.iter().map(|checked| checked.as_ref().ok().map(|checked| &checked.key));
-        Box::pin(verdict::settle(resource, keys.zip(&mut outcomes), sent_at, how.may_read)).await;
+        Box::pin(verdict::settle(resource, keys.zip(&mut outcomes), sent_at, how)).await;
     }
     Ok(outcomes)
 }

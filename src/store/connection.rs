@@ -5,7 +5,7 @@
 //! because a silent peer never fails a read. A connection is reused only after a clean end.
 
 use std::str::FromStr;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Once};
 use std::time::{Duration, Instant};
 
 use sqlx::postgres::{PgArguments, PgConnectOptions, PgConnection, PgRow};
@@ -14,7 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{Failure, FailureKind, Result};
 use crate::config::Postgres;
-use crate::problem::Problem;
+use crate::problem::{Problem, printable};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
@@ -52,6 +52,7 @@ impl Database {
             Problem::setup("the database URL is not valid")
                 .fix("write postgres://user:password@host:5432/name?sslmode=verify-full, and percent-encode the password")
         })?;
+        warn_of_ignored_parameters(url);
         let name = options.get_application_name().unwrap_or("pgflush").to_owned();
         let options = options.application_name(&name).statement_cache_capacity(16).extra_float_digits(None);
         let (options, permits) = (options.disable_statement_logging(), Arc::new(Semaphore::new(connections)));
@@ -105,6 +106,23 @@ impl Database {
     pub fn address(&self) -> String {
         self.0.address()
     }
+}
+
+/// sqlx passes over what it does not know, and a misspelt `sslmode` must not go unnoticed.
+fn warn_of_ignored_parameters(url: &str) {
+    const KNOWN: &str =
+        "sslmode sslrootcert sslcert sslkey host hostaddr port dbname user password application_name options";
+    const SPELLINGS: &str = "ssl-mode ssl-root-cert ssl-ca ssl-cert ssl-key statement-cache-capacity";
+    static ONCE: Once = Once::new();
+    let parameters = url.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'));
+    let names = parameters.filter_map(|parameter| parameter.split_once('=')?.0.split('[').next());
+    let is_known = |name: &str| KNOWN.split(' ').chain(SPELLINGS.split(' ')).any(|known| known == name);
+    ONCE.call_once(|| {
+        for name in names.filter(|name| !is_known(name)) {
+            let fix = format!("use only: {}", KNOWN.replace(' ', ", "));
+            tracing::warn!(fix, "the database URL's parameter {} is ignored", printable(name));
+        }
+    });
 }
 
 impl Pool {

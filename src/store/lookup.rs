@@ -71,7 +71,7 @@ pub enum Fate {
     Applied,
     Stale,
     Rejected(Fault),
-    /// Whether it was stale is no longer logged.
+    /// Whether it was stale is no longer logged, or a database that has failed over has lost it again for now.
     Unknown,
 }
 
@@ -86,7 +86,9 @@ pub async fn fates(
 ) -> Result<Vec<Fate>> {
     let (scope, can_be_stale) = (sql::scope(group, &target.route.topic), target.version.is_some());
     let script = format!(
-        "SELECT sqlstate, error, detail, CASE WHEN NOT {can_be_stale} THEN false ELSE (
+        "SELECT sqlstate, error, detail, CASE
+             WHEN NOT EXISTS (SELECT FROM pgflush.offsets WHERE {scope} AND partition = s.partition AND next_offset > at) THEN NULL
+             WHEN NOT {can_be_stale} THEN false ELSE (
                  SELECT at = ANY (stale) FROM pgflush.changes
                  WHERE {scope} AND partition = s.partition AND from_offset <= at AND at < to_offset
                  ORDER BY revision DESC LIMIT 1) END

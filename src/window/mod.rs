@@ -15,6 +15,9 @@ pub use watch::{Standing, Watch};
 
 use crate::model::{Plan, Run, Runs};
 
+/// A row's writes-through take a statement each, and a backlog of them must not make one long transaction.
+const MOST_ROUNDS: u32 = 200;
+
 /// A window closes at the first of these.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -52,7 +55,7 @@ impl Window {
             self.urgent |= record.is_urgent();
             self.fold.add(first + taken, &record, &[]);
             taken += 1;
-            if self.fold.rows() >= limits.rows || self.memory() + taken * each >= limits.memory {
+            if self.has_most_rows(limits) || self.memory() + taken * each >= limits.memory {
                 break;
             }
         }
@@ -68,7 +71,13 @@ impl Window {
     }
 
     pub fn is_full(&self, limits: &Limits) -> bool {
-        self.fold.rows() >= limits.rows || (!self.runs.is_empty() && self.memory() >= limits.memory)
+        self.has_most_rows(limits) || (!self.runs.is_empty() && self.memory() >= limits.memory)
+    }
+
+    #[inline]
+    fn has_most_rows(&self, limits: &Limits) -> bool {
+        self.fold.rows() >= limits.rows
+            || (self.urgent && self.fold.tables.iter().any(|rows| rows.last_round >= MOST_ROUNDS))
     }
 
     /// When its oldest record came.

@@ -24,6 +24,8 @@ pub struct Rows {
     /// Records that lost to a greater version within the fold.
     pub stale: Vec<usize>,
     pub aliases: Aliases,
+    /// The last round that has a step.
+    pub(super) last_round: u32,
     width: usize,
     /// `width` for each step.
     cells: Vec<Cell>,
@@ -94,6 +96,7 @@ impl Rows {
             noted: Vec::new(),
             stale: Vec::new(),
             aliases,
+            last_round: 0,
             width: target.width(),
             cells: Vec::new(),
             stamps: Vec::new(),
@@ -272,6 +275,7 @@ impl Rows {
 
     fn push_step(&mut self, target: &Target, row: usize, previous: Option<u32>) -> u32 {
         let round = previous.map_or(0, |step| self.steps[step as usize].round + 1);
+        self.last_round = self.last_round.max(round);
         self.steps.push(Step { kind: StepKind::Empty, row: row as u32, round, previous, records: 0, is_sealed: false });
         self.cells.resize(self.steps.len() * self.width, Cell::default());
         if target.version.is_some() {

@@ -44,6 +44,17 @@ fn the_bound_on_rows_is_hard_and_counts_keys() {
 }
 
 #[test]
+fn a_backlog_of_awaited_writes_to_one_row_fills_several_windows() {
+    let route = Route { serve: Some("t".into()), ..Route::default() };
+    let (mut window, mut headers) = (Window::new(plan(1, &[("id", INT), ("v", TEXT)], route)), Vec::new());
+    Headers::pack(&mut headers, URGENT_HEADER.as_bytes(), Some(b"1"));
+    let records = [Record { headers: Headers(&headers), ..record("1", "{}") }; 500];
+    let rest = window.fill(run(&records, Instant::now()), &WIDE).unwrap();
+    assert!(window.is_full(&WIDE));
+    assert_eq!((window.fold.rows(), rest.len()), (201, 299));
+}
+
+#[test]
 fn one_hot_key_still_fills_the_memory() {
     let (mut window, limits) = (window(), Limits { memory: 10_000, ..WIDE });
     let rest = window.fill(run(&[record("1", r#"{"v":"x"}"#); 1000], Instant::now()), &limits);

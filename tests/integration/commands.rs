@@ -160,3 +160,11 @@ async fn the_demo_checks_itself_and_cleans_up_on_ctrl_c() {
     rustix::process::kill_process(rustix::process::Pid::from_child(&demo), Signal::INT).unwrap();
     assert!(demo.wait().unwrap().success() && !config.parent().unwrap().exists());
 }
+
+#[tokio::test]
+async fn a_url_parameter_that_is_ignored_is_named() {
+    let mut site = Site::new(TABLE, "").await;
+    site.url += "&application_name=app&sslmod=verify-full";
+    let stderr = site.pgflush(&["migrate"]).await.stderr;
+    assert!(stderr.contains("sslmod is ignored") && stderr.matches("is ignored").count() == 1, "{stderr}");
+}

@@ -23,10 +23,14 @@ async fn a_read_fills_each_tier_with_rows_and_with_their_absence() {
     }
     assert_eq!(metric(&second.process, "gateway_reads_total", &["tier=\"redis\""]).await, 2.0);
     assert_eq!(metric(&second.process, "gateway_requests_total", &["status=\"404\"", "method=\"GET\""]).await, 2.0);
+    for key in 100..150 {
+        first.get(&format!("t/{key}")).await;
+    }
+    redis.until_it_holds(52).await;
     let lives = "local lives = {} for _, key in ipairs(redis.call('KEYS', 'pgflush:1:*')) do
-        table.insert(lives, redis.call('TTL', key)) end return lives";
+        table.insert(lives, redis.call('TTL', key)) end table.sort(lives) return lives";
     let lives: Vec<i64> = redis.run(&["EVAL", lives, "0"]).unwrap();
-    assert!(lives.len() == 2 && lives.iter().all(|seconds| (3000..=3600).contains(seconds)), "{lives:?}");
+    assert!(lives[0] > 3000 && lives[0] + 180 < lives[51] && lives[51] <= 3600, "an hour, with jitter: {lives:?}");
 }
 
 #[tokio::test]

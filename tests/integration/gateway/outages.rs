@@ -49,7 +49,7 @@ async fn sigterm_answers_the_requests_that_have_begun() {
 async fn redis_down_slow_or_full_of_nonsense_is_never_an_error() {
     let (mut site, redis) = (served(TABLE, "").await, Redis::start().await);
     site.sql("INSERT INTO t SELECT id, 'a' FROM generate_series(1, 100000) id").await;
-    site.gateway += &redis.setting();
+    site.gateway += &redis.setting().replace("90s", "200ms");
     let port = redis.port;
     drop(redis);
     let (gateway, mut keys) = (site.serve().await, 1..);
@@ -123,7 +123,9 @@ async fn with_kafka_down_writes_are_refused_and_reads_go_on() {
     let (gateway, mock) = (site.serve().await, site.servers.broker().mock());
     gateway.write("PUT", "t/1", r#"{"name":"a"}"#).await;
     (1..=3).for_each(|broker| mock.broker_down(broker).unwrap());
-    gateway.must(503, "PUT", "t/1", r#"{"name":"b"}"#).await;
+    // The outage is noticed even if no client stays for its answer.
+    gateway.connect().await.send("PUT /v1/t/1 HTTP/1.1\r\ncontent-length: 2\r\n\r\n{}").await.unwrap();
+    until_metric(&gateway.process, "gateway_requests_total", &["status=\"503\""], |refused| refused == 1.0).await;
     assert_holds(&gateway.must(503, "PUT", "t/1", r#"{"name":"b"}"#).await.body, &["nothing was written"]);
     assert_eq!(gateway.get("t/1").await.body, row(1, "a", 0));
     (1..=3).for_each(|broker| mock.broker_up(broker).unwrap());

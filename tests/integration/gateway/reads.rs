@@ -179,3 +179,17 @@ async fn a_caseless_key_is_one_row_in_every_spelling() {
     site.catch_up().await;
     until("the flush", async || json(&gateway.get("t/Ann").await)["n"] == 3).await;
 }
+
+#[tokio::test]
+async fn a_long_backlog_of_deltas_is_counted_once_however_often_it_is_read() {
+    let site = served(TABLE, COUNTER).await;
+    let (gateway, deltas) = (site.serve().await, [r#"{"op":"patch","key":1,"value":{"n":1}}"#; 40].join(","));
+    for round in 1..=4 {
+        gateway.must(200, "POST", "t", &format!("[{deltas}]")).await;
+        assert_eq!(json(&gateway.get("t/1").await)["n"], 40 * round);
+        if round == 2 {
+            site.catch_up().await;
+        }
+        assert_eq!(json(&gateway.get("t/1").await)["n"], 40 * round);
+    }
+}

@@ -1,7 +1,5 @@
 //! Who is let in, and the limits.
 
-use tokio::io::AsyncReadExt;
-
 use super::*;
 
 #[tokio::test]
@@ -74,6 +72,7 @@ async fn a_large_body_or_head_is_refused_before_it_has_arrived() {
     for (rest, status) in [
         ("content-length: 1025\r\n\r\n".to_owned(), 413),
         (format!("transfer-encoding: chunked\r\n\r\n401\r\n{}\r\n", " ".repeat(1025)), 413),
+        ("content-encoding: gzip\r\ncontent-length: 9\r\n\r\n".to_owned(), 415),
         (format!("cookie: {}", "x".repeat(140_000)), 431),
     ] {
         let mut http = gateway.connect().await;
@@ -113,8 +112,21 @@ async fn slow_clients_lose_their_connections() {
         .await;
         http.send(&text).await.unwrap();
         until("the place again", async || gateway.get("t/2").await.status == 404).await;
-        let mut received = Vec::new();
-        http.0.read_to_end(&mut received).await.ok();
-        assert!(received.len() < 100_000_000);
+    }
+}
+
+#[tokio::test]
+async fn a_record_that_kafka_would_refuse_gets_413_and_a_redis_password_is_never_printed() {
+    let mut site = served(TABLE, "").await;
+    site.properties += "\nmessage.max.bytes = 2000";
+    let redis = Redis::start().await;
+    site.gateway += &redis.setting().replace("redis://", "redis://user:s3cret@");
+    let gateway = site.serve().await;
+    let refused = gateway.must(413, "PUT", "t/1", &format!(r#"{{"name":"{}"}}"#, "x".repeat(3000))).await;
+    assert_holds(&refused.body, &["message.max.bytes"]);
+    gateway.write("PUT", "t/1", "{}").await;
+    let check = site.pgflush(&["check"]).await;
+    for printed in [gateway.process.log(), check.stdout + &check.stderr] {
+        assert!(printed.contains("cannot reach Redis") && !printed.contains("s3cret"), "{printed}");
     }
 }

@@ -74,9 +74,9 @@ impl Redis {
         redis
     }
 
-    /// The line for `[gateway]`.
+    /// Lines for `[gateway]`.
     pub fn setting(&self) -> String {
-        format!("redis = 'redis://127.0.0.1:{}'\n", self.port)
+        format!("redis = 'redis://127.0.0.1:{}'\nredis_timeout = '90s'\n", self.port)
     }
 
     pub fn run<T: FromRedisValue>(&self, words: &[&str]) -> redis::RedisResult<T> {
