@@ -6,7 +6,7 @@ use super::node::Node;
 use super::row::Row;
 use super::{Datum, Decoded, json, layout, tree};
 use crate::config::{KeyFormat, KeyFrom};
-use crate::model::{Fault, Kind, Mutation, Record, Target};
+use crate::model::{Fault, Kind, Mutation, Record, Target, Value};
 
 #[inline(always)]
 pub fn read(record: &Record<'_>, formats: &Formats, row: &mut Row<'_>) -> Decoded {
@@ -22,8 +22,10 @@ pub fn read(record: &Record<'_>, formats: &Formats, row: &mut Row<'_>) -> Decode
         KeyFormat::Int64 => Datum::Int(i64::from_be_bytes(key.try_into().map_err(|_| sized(8))?)),
         KeyFormat::Text => Datum::Text(text()?),
         KeyFormat::Auto => {
-            if let (Kind::Int { .. }, [], Some(number)) = (target.kind(first), record.headers.0, layout::natural(key)) {
-                return row.put(first, Datum::Int(number));
+            if let (Kind::Int { bits }, [], Some(number)) = (target.kind(first), record.headers.0, layout::natural(key))
+                && number >> (bits - 1) == 0
+            {
+                return row.set(first, Value::Int(number));
             }
             if let Some(node) = formats.framed(record, Part::Key) {
                 return tree::read_key(node?, first, row);

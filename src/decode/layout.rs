@@ -6,7 +6,7 @@
 
 use super::row::Row;
 use super::scan::{Scanner, plain_string};
-use super::{Decoded, json};
+use super::{Decoded, json, time};
 use crate::config::UnknownFields;
 use crate::model::{Kind, Span, Value};
 
@@ -56,15 +56,16 @@ impl Layout {
         scanner.at += member.lead_len;
         let Some(column) = member.column else { return scanner.value().map(drop) };
         let (target, at) = (row.target, scanner.at);
-        let mut take = |row: &mut Row<'_>, (value, len): (Value, usize)| {
-            scanner.at = at + len;
-            row.set(column, value).ok()
-        };
         match *target.kind(column) {
-            Kind::Int { bits } if let Some(found) = integer(text, at, bits) => take(row, found),
-            Kind::Float { bits: 64 } if let Some(found) = float(text, at) => take(row, found),
-            Kind::Bool if let Some(found) = boolean(word(text, at)) => take(row, found),
-            Kind::Text { limit: None } if let Some(found) = string(&text[at..], row.bytes()) => take(row, found),
+            Kind::Int { bits } if let Some(found) = integer(text, at, bits) => take(found, scanner, row, column),
+            Kind::Float { bits: 64 } if let Some(found) = float(text, at) => take(found, scanner, row, column),
+            Kind::Bool if let Some(found) = boolean(word(text, at)) => take(found, scanner, row, column),
+            Kind::Text { limit: None } if let Some(found) = string(&text[at..], row.bytes()) => {
+                take(found, scanner, row, column)
+            }
+            Kind::Timestamp { precision: 6, .. } if let Some(found) = timestamp(&text[at..]) => {
+                take(found, scanner, row, column)
+            }
             // A value that does not fit leaves the row as it was, and fails again for the scanner.
             _ => row.put(column, scanner.value()?).ok(),
         }
@@ -94,6 +95,13 @@ impl Layout {
         };
         scanner.members(each)?.ok_or_else(|| json::malformed(object))
     }
+}
+
+/// Each type has its own copy of this, so that the value goes from registers straight to its slot.
+#[inline(always)]
+fn take((value, len): (Value, usize), scanner: &mut Scanner<'_>, row: &mut Row<'_>, column: usize) -> Option<()> {
+    scanner.at += len;
+    row.set(column, value).ok()
 }
 
 /// The eight bytes at `at`, the first in the lowest place, and zeros past the end.
@@ -175,6 +183,13 @@ fn string(rest: &[u8], out: &mut Vec<u8>) -> Option<(Value, usize)> {
     Some((Value::Bytes(Span::append(out, &inner[..len])), len + 2))
 }
 
+#[inline(always)]
+fn timestamp(rest: &[u8]) -> Option<(Value, usize)> {
+    let inner = rest.strip_prefix(b"\"")?;
+    let len = plain_string(inner)?;
+    Some((Value::Int(time::usual(&inner[..len])?), len + 2))
+}
+
 #[cfg(test)]
 mod tests {
     use crate::config::{Route, UnknownFields};
@@ -185,7 +200,9 @@ mod tests {
     #[test]
     fn a_record_reads_the_same_whatever_came_before_it() {
         let (long, float) = (Kind::Int { bits: 64 }, Kind::Float { bits: 64 });
-        let columns = [("id", INT), ("n", INT), ("rather_long", long), ("f", float), ("b", Kind::Bool), ("t", TEXT)];
+        let (flag, time) = (Kind::Bool, Kind::Timestamp { zoned: true, precision: 6 });
+        let columns =
+            [("id", INT), ("n", INT), ("rather_long", long), ("f", float), ("b", flag), ("t", TEXT), ("at", time)];
         let plan = plan(1, &columns, Route { unknown_fields: UnknownFields::Ignore, ..Route::default() });
         let odd = Vec::from_iter(r#"-|0|.|e|E2| |,|}|{|"|\|:|é|x|null|true|fals|"n":1,|"id":2,|"id":1,"#.split('|'));
         let (mut random, mut practised, mut readable) = (fastrand::Rng::with_seed(1), Decoder::new(plan.clone()), 0);
@@ -193,8 +210,9 @@ mod tests {
             let mut number = |most| String::from_iter((0..random.usize(1..most)).map(|_| random.digit(10)));
             let (n, long, whole, fraction) = (number(11), number(20), number(12), number(12));
             let (sign, flag) = (["", "-"][random.usize(..2)], random.bool());
+            let at = format!("2026-02-{:02}T{:02}:00:59.{fraction}Z", random.u8(1..30), random.u8(..25));
             let mut text = format!(
-                r#"{{"n":{sign}{n},"ratherLong": {long},"other":[1],"f":{sign}{whole}.{fraction},"b":{flag},"t":"a{n}"}}"#
+                r#"{{"n":{sign}{n},"ratherLong": {long},"other":[1],"f":{sign}{whole}.{fraction},"b":{flag},"t":"a{n}","at":"{at}"}}"#
             );
             if random.u8(..3) == 0 {
                 let at = random.usize(..text.len());

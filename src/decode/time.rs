@@ -23,7 +23,7 @@ pub fn from_text(text: &str, kind: &Kind, unit: Option<EpochUnit>) -> Result<Val
 
 /// `2026-01-31T12:00:00`, then up to six decimals, then `Z`: what most producers write, by fixed places.
 #[inline(always)]
-fn usual(text: &[u8]) -> Option<i64> {
+pub fn usual(text: &[u8]) -> Option<i64> {
     const FORM: u128 = u128::from_le_bytes(*b"0000-00-00T00:00");
     // Added to a digit above nine, or to a wrong separator, these set its top bit.
     const ROOM: u128 = u128::from_le_bytes(*b"vvvv\x7fvv\x7fvv\x7fvv\x7fvv");

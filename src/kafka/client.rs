@@ -37,12 +37,16 @@ pub fn consumer_config(kafka: &Kafka, defaults: &[(&str, &str)]) -> ClientConfig
     let mut config = config(kafka, defaults);
     config.set("group.id", &kafka.group).set("isolation.level", "read_committed").set("auto.offset.reset", "error");
     config.set("enable.auto.commit", "false").set("enable.auto.offset.store", "false");
+    // For a consumer this limits only requests, and librdkafka wants it no larger than `fetch.max.bytes`.
+    if let Some(fetch) = config.get("fetch.max.bytes").and_then(|bytes| bytes.parse::<usize>().ok()) {
+        config.set("message.max.bytes", fetch.clamp(1000, 1 << 20).to_string());
+    }
     config
 }
 
 pub fn member_config(kafka: &Kafka) -> ClientConfig {
     let mut config = consumer_config(kafka, &[]);
-    for (name, value) in &kafka.properties {
+    for (name, value) in kafka.properties.iter().filter(|(name, _)| MEMBER_ONLY.contains(&name.as_str())) {
         config.set(name, &value.0);
     }
     // Under KIP-848 the broker assigns, and librdkafka refuses this property.

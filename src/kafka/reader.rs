@@ -14,7 +14,8 @@ use crate::config::{Kafka, Topic};
 use crate::model::{Offset, Partition, Records, Run};
 use crate::problem::{Problem, Result};
 
-const BATCH_MESSAGES: usize = 1024;
+/// More are no faster, and make runs so large that the allocator wastes memory between them.
+const BATCH_MESSAGES: usize = 256;
 /// A run is the unit in which memory is counted and freed.
 const RUN_BYTES: usize = 256 << 10;
 /// What librdkafka holds for each message beside its bytes.
@@ -62,13 +63,7 @@ impl Reader {
                 ("fetch.error.backoff.ms", "100"),
             ],
         );
-        // This limits requests, and librdkafka wants it no larger than `fetch.max.bytes`.
-        let largest = config
-            .get("fetch.max.bytes")
-            .and_then(|bytes| bytes.parse::<usize>().ok())
-            .unwrap_or(0)
-            .clamp(1000, 1 << 20);
-        config.set("message.max.bytes", largest.to_string()).set("enable.partition.eof", "true");
+        config.set("enable.partition.eof", "true");
         let consumer: Arc<BaseConsumer<_>> = Arc::new(client::create(&config, Reporter::default())?);
         Ok(Self {
             queue: Arc::new(Queue::new(consumer.clone())),

@@ -6,7 +6,7 @@ const DAYS_AN_ERA: i64 = 146_097;
 const DAYS_TO_1970: i64 = 719_468;
 
 /// Days since 1970-01-01, or `None` if there is no such date. Year 0 is 1 BC.
-#[inline]
+#[inline(always)]
 pub fn days(year: i64, month: i64, day: i64) -> Option<i64> {
     let leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
     let length = match month {

@@ -168,6 +168,17 @@ async fn the_documented_sasl_and_tls_settings_are_accepted() {
 }
 
 #[tokio::test]
+async fn fetches_may_be_smaller_than_the_largest_record() {
+    let mut site = Site::new("CREATE TABLE t (id int PRIMARY KEY, a text)", "").await;
+    site.properties += "\nfetch.max.bytes = 2000";
+    let mut random = fastrand::Rng::with_seed(1);
+    let text = String::from_iter((0..20_000).map(|_| random.alphanumeric()));
+    site.send(&[("1", &format!(r#"{{"a":"{text}"}}"#))]).await;
+    site.catch_up().await;
+    assert_eq!(site.rows().await, [format!("1|{text}")]);
+}
+
+#[tokio::test]
 async fn the_kip_848_group_protocol() {
     let mut fleet = Fleet::start(|site| site.properties = "group.protocol = 'consumer'".into()).await;
     fleet.suffer(Fault::Scale).await;
