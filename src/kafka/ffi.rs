@@ -254,11 +254,11 @@ pub fn control_mock<C: ClientContext>(client: &Client<C>, control: &MockControl<
     }
 }
 
-/// mimalloc keeps freed memory for a second, and at our rates that is several windows' worth. It should
-/// keep it for one: sooner than that, each window pays for its pages again.
+/// mimalloc keeps freed memory for a second, and at our rates that is several windows' worth. Much sooner
+/// than this, and each window would pay for its pages again.
 pub fn return_memory_sooner() {
     /// `mi_option_purge_delay`, which the crate does not name.
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
     // SAFETY: it stores one number, and `main` calls it before there is a second thread.
-    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, 250) }
+    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, 100) }
 }
