@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use axum::body::Bytes;
 use axum::extract::Path;
 use pgflush::problem::{Problem, Result};
-use pgflush::sandbox::{self, Http};
+use pgflush::sandbox::{Http, Process};
 use pgflush::telemetry::{Usage, thousands};
 use serde_json::Value;
 use sqlx::postgres::PgPoolOptions;
@@ -15,23 +15,33 @@ use tokio::task::JoinSet;
 
 use crate::loads::Load;
 use crate::report::{quantile, spread};
-use crate::rig::Rig;
+use crate::rig::{Rig, Topic};
 
-/// Clients and keys. Most clients first: few leave many small batches, and the embedded broker walks them all at each fetch.
+/// Clients and keys.
 const WRITERS: [(usize, u64); 4] = [(1000, KEYS), (1000, 10), (100, KEYS), (1, KEYS)];
 const READERS: (usize, u64) = (100, KEYS);
 const KEYS: u64 = 10_000;
+const WARMS_UP: Duration = Duration::from_millis(500);
 const LASTS: Duration = Duration::from_secs(3);
 /// The reference gets whichever of these serves it best.
 const CONNECTIONS: [u32; 2] = [8, 32];
+
+/// A gateway and a worker on a new topic. Each run has its own, since at every fetch the embedded broker
+/// walks all the batches that it holds, and would make later runs slower.
+struct Stage {
+    gateway: Process,
+    address: String,
+    _worker: Process,
+    _topic: Topic,
+}
 
 /// One kind of request, and what its runs have measured.
 struct Case {
     name: &'static str,
     clients: usize,
     keys: u64,
-    address: String,
-    process: Option<u32>,
+    /// The address of a reference; otherwise it asks the gateway.
+    reference: Option<String>,
     method: &'static str,
     /// Paths, each with its body.
     requests: Arc<Vec<(String, String)>>,
@@ -43,96 +53,110 @@ struct Case {
 
 pub async fn measure(rig: &mut Rig, runs: usize) -> Result<()> {
     pgflush::gateway::allow_open_files(4096);
-    let (load, topic) = (Load::hot(), rig.topic(16).await?);
-    // Where a real broker answers a waiting fetch as soon as a record comes, the embedded one sits out the wait.
-    let more = if topic.is_embedded() { "properties = { 'fetch.wait.max.ms' = 5 }" } else { "" };
-    let worker = rig.worker(&topic, &load.table(), "serve = 't'", more, None).await?;
-    worker.logged("partitions changed").await?;
-    rig.sql.run("INSERT INTO t SELECT id, 1, 'Lima', 1.5, true, now() FROM generate_series(0, 9999) id").await?;
-    rig.sql
-        .run("DROP TABLE IF EXISTS direct; CREATE TABLE direct (LIKE t INCLUDING ALL); INSERT INTO direct TABLE t")
-        .await?;
-    let gateway = rig.gateway()?;
-    let address = gateway.serving().await?;
-    let case = |name, (clients, keys): (usize, u64), method, path: &str, status| {
-        let request = |number: u64| {
-            let made = load.record(number);
-            let body = if method == "GET" { String::new() } else { String::from_utf8_lossy(&made.value).into() };
-            (path.replace("KEY", &(number % keys).to_string()), body)
-        };
-        let (requests, process) = (Arc::new(Vec::from_iter((0..100_000).map(request))), Some(gateway.id()));
-        let (rates, millis, cpu_micros) = Default::default();
-        Case {
-            name,
-            clients,
-            keys,
-            address: address.clone(),
-            process,
-            method,
-            requests,
-            status,
-            rates,
-            millis,
-            cpu_micros,
-        }
-    };
-    let mut reads =
-        [case("Empty handler", READERS, "GET", "/healthz", 200), case("Cached read", READERS, "GET", "/v1/t/KEY", 200)];
-    let mut filler = Http::connect(&address).await?;
-    for key in 0..KEYS {
-        filler.ask("GET", &format!("/v1/t/{key}"), &[], "").await?;
-    }
+    let mut reads = [
+        Case::new("Empty handler", READERS, "GET", "/healthz", 200),
+        Case::new("Cached read", READERS, "GET", "/v1/t/KEY", 200),
+    ];
     in_turn(rig, &mut reads, runs).await?;
     println!("\n| Requests | Clients | Keys | A second | Spread | Compared | p50 | p99 | Gateway CPU a request |");
     println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|");
     reads.iter().for_each(|case| case.print(&reads[0]));
+
+    rig.sql.run("CREATE TABLE direct (LIKE t INCLUDING ALL); INSERT INTO direct TABLE t").await?;
     let mut references = Vec::new();
     for connections in CONNECTIONS {
         references.push(upserting(&rig.url, connections).await?);
     }
     for writers in WRITERS {
         let upserts = |address: &String| Case {
-            address: address.clone(),
-            process: None,
-            ..case("A handler that upserts", writers, "PATCH", "/KEY", 200)
+            reference: Some(address.clone()),
+            ..Case::new("A handler that upserts", writers, "PATCH", "/KEY", 200)
         };
         let mut writes = Vec::from_iter(references.iter().map(upserts));
-        writes.push(case("Write-behind", writers, "PATCH", "/v1/t/KEY", 202));
-        writes.push(case("Write-through", writers, "PATCH", "/v1/t/KEY?wait=true", 200));
+        writes.push(Case::new("Write-behind", writers, "PATCH", "/v1/t/KEY", 202));
+        writes.push(Case::new("Write-through", writers, "PATCH", "/v1/t/KEY?wait=true", 200));
         in_turn(rig, &mut writes, runs).await?;
         writes.remove(usize::from(writes[0].rate() > writes[1].rate()));
         writes.iter().for_each(|case| case.print(&writes[0]));
     }
-    reach(&address, &rig.gateway()?).await
+    let stage = Stage::new(rig).await?;
+    reach(&stage.address, &rig.gateway()?).await
 }
 
 /// In turn, since a machine's speed drifts. Each write that the gateway has acknowledged must be flushed, and no other.
 async fn in_turn(rig: &mut Rig, cases: &mut [Case], runs: usize) -> Result<()> {
-    let mut acknowledged = rig.sql.number("SELECT sum(next_offset) FROM pgflush.offsets").await?;
     for _ in 0..runs {
+        let (stage, mut acknowledged) = (Stage::new(rig).await?, 0);
         for case in &mut *cases {
-            let answered = case.run().await?;
-            acknowledged += if case.method == "PATCH" && case.process.is_some() { answered } else { 0 };
+            let answered = case.run(&stage).await?;
+            acknowledged += if case.method == "PATCH" && case.reference.is_none() { answered } else { 0 };
             rig.flushed(acknowledged).await?;
         }
     }
     Ok(())
 }
 
+impl Stage {
+    /// With a row for every key.
+    async fn new(rig: &mut Rig) -> Result<Self> {
+        let topic = rig.topic(16).await?;
+        // Where a real broker answers a waiting fetch as soon as a record comes, the embedded one sits out the wait.
+        let more = if topic.is_embedded() { "properties = { 'fetch.wait.max.ms' = 5 }" } else { "" };
+        let worker = rig.worker(&topic, &Load::hot().table(), "serve = 't'", more, None).await?;
+        worker.logged("partitions changed").await?;
+        rig.sql
+            .run(&format!(
+                "INSERT INTO t SELECT id, 1, 'Lima', 1.5, true, now() FROM generate_series(0, {KEYS} - 1) id"
+            ))
+            .await?;
+        let gateway = rig.gateway()?;
+        Ok(Self { address: gateway.serving().await?, gateway, _worker: worker, _topic: topic })
+    }
+}
+
 impl Case {
-    /// Each client asks again as soon as it has its answer. Gives how many were answered.
-    async fn run(&mut self) -> Result<u64> {
+    fn new(name: &'static str, (clients, keys): (usize, u64), method: &'static str, path: &str, status: u16) -> Self {
+        let request = |number: u64| {
+            let value = if method == "GET" { Vec::new() } else { Load::hot().record(number).value };
+            (path.replace("KEY", &(number % keys).to_string()), String::from_utf8_lossy(&value).into())
+        };
+        let (requests, (reference, rates, millis, cpu_micros)) =
+            (Arc::new(Vec::from_iter((0..100_000).map(request))), Default::default());
+        Self { name, clients, keys, reference, method, requests, status, rates, millis, cpu_micros }
+    }
+
+    /// Gives how many requests were answered, those that warmed it up included.
+    async fn run(&mut self, stage: &Stage) -> Result<u64> {
+        let address = self.reference.as_ref().unwrap_or(&stage.address);
+        if self.method == "GET" {
+            let mut filler = Http::connect(address).await?;
+            for (path, _) in &self.requests[..self.keys as usize] {
+                filler.ask("GET", path, &[], "").await?;
+            }
+        }
+        let (warming, _) = self.ask_for(address, WARMS_UP).await?;
+        let cpu = || Some(Usage::of(stage.gateway.id()).filter(|_| self.reference.is_none())?.cpu_seconds);
+        let before = cpu();
+        let (millis, took) = self.ask_for(address, LASTS).await?;
+        let (answered, used) = (millis.len(), cpu().zip(before).map(|(after, before)| after - before));
+        self.rates.push(answered as f64 / took.as_secs_f64());
+        self.cpu_micros.extend(used.map(|seconds| seconds * 1e6 / answered as f64));
+        self.millis.extend(millis);
+        Ok((warming.len() + answered) as u64)
+    }
+
+    /// Each client asks again as soon as it has its answer. Gives each answer's milliseconds, and the time in all.
+    async fn ask_for(&self, address: &str, time: Duration) -> Result<(Vec<f64>, Duration)> {
         let (mut tasks, mut connections) = (JoinSet::new(), Vec::new());
         for _ in 0..self.clients {
-            connections.push(Http::connect(&self.address).await?);
+            connections.push(Http::connect(address).await?);
         }
-        let cpu = |process: Option<u32>| Some(Usage::of(process?)?.cpu_seconds);
-        let (began, before, method, status) = (Instant::now(), cpu(self.process), self.method, self.status);
+        let (began, method, status) = (Instant::now(), self.method, self.status);
         for mut http in connections {
             let requests = self.requests.clone();
             tasks.spawn(async move {
                 let mut millis = Vec::new();
-                while began.elapsed() < LASTS {
+                while began.elapsed() < time {
                     let ((path, body), asked) = (&requests[fastrand::usize(..requests.len())], Instant::now());
                     let answer = http.ask(method, path, &[], body).await?;
                     if answer.status != status {
@@ -146,11 +170,7 @@ impl Case {
             });
         }
         let millis = tasks.join_all().await.into_iter().collect::<Result<Vec<_>>>()?.concat();
-        let answered = millis.len() as f64;
-        self.rates.push(answered / began.elapsed().as_secs_f64());
-        self.cpu_micros.extend(cpu(self.process).zip(before).map(|(after, before)| (after - before) * 1e6 / answered));
-        self.millis.extend(millis);
-        Ok(answered as u64)
+        Ok((millis, began.elapsed()))
     }
 
     fn rate(&self) -> f64 {
@@ -199,7 +219,7 @@ async fn upserting(url: &str, connections: u32) -> Result<String> {
 }
 
 /// From a write-through's answer on one gateway to the new row in another's cache.
-async fn reach(writer: &str, other: &sandbox::Process) -> Result<()> {
+async fn reach(writer: &str, other: &Process) -> Result<()> {
     let (mut writer, mut reader) = (Http::connect(writer).await?, Http::connect(&other.serving().await?).await?);
     let mut millis = Vec::new();
     for n in 0..50 {
