@@ -42,7 +42,7 @@ pub fn may_frame_keys(route: &Route) -> bool {
 
 impl Formats {
     /// Gets hold of the schemas that the record names. `None` means that there is no registry.
-    #[inline]
+    #[inline(always)]
     pub fn prepare(&mut self, record: &Record<'_>, with_key: bool, schemas: Option<&Schemas>) {
         let Some(schemas) = schemas else { return };
         self.recent.trim();

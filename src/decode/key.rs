@@ -4,7 +4,7 @@ use super::content::Formats;
 use super::framing::Part;
 use super::node::Node;
 use super::row::Row;
-use super::{Datum, Decoded, json, layout, tree};
+use super::{Datum, Decoded, json, literal, tree};
 use crate::config::{KeyFormat, KeyFrom};
 use crate::model::{Fault, Kind, Mutation, Record, Target, Value};
 
@@ -22,7 +22,8 @@ pub fn read(record: &Record<'_>, formats: &Formats, row: &mut Row<'_>) -> Decode
         KeyFormat::Int64 => Datum::Int(i64::from_be_bytes(key.try_into().map_err(|_| sized(8))?)),
         KeyFormat::Text => Datum::Text(text()?),
         KeyFormat::Auto => {
-            if let (Kind::Int { bits }, [], Some(number)) = (target.kind(first), record.headers.0, layout::natural(key))
+            if let (Kind::Int { bits }, [], Some(number)) =
+                (target.kind(first), record.headers.0, literal::natural(key))
                 && number >> (bits - 1) == 0
             {
                 return row.set(first, Value::Int(number));

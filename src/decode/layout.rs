@@ -1,232 +1,262 @@
-//! Reads a JSON object by the layout of the one before it.
+//! Reads a JSON object by the layout of an earlier one.
 //!
 //! A producer writes the same fields in the same order, so the text between two values is compared
-//! whole, and the value is read as its column's type in one pass. From the first thing that is
-//! unusual on, the scanner takes over, and its verdict is the only one that can be a fault.
+//! whole, and the value is read as its column's type in one pass. A record in which anything is
+//! unusual is left to the scanner, whose verdict is the only one that can be a fault.
 
+use super::literal::{self, Ahead, Minute};
 use super::row::Row;
-use super::scan::{Scanner, plain_string};
-use super::{Decoded, json, time};
+use super::scan::Scanner;
+use super::{Decoded, json};
 use crate::config::UnknownFields;
-use crate::model::{Kind, Span, Value};
+use crate::model::{Kind, Slot, Span, Value};
 
-const ONES: u64 = u64::MAX / 255;
-const TENS: [u64; 9] = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
 /// These bound what one odd record can make it hold.
 const MOST_MEMBERS: usize = 256;
 const LONGEST_LEAD: usize = 128;
+const LONGEST_OBJECT: usize = 64 << 10;
 
 #[derive(Default)]
-pub struct Layout {
-    members: Vec<Member>,
-    /// What the members' leads have beyond their first eight bytes.
-    tails: Vec<u8>,
+pub struct Layout(Vec<Member>);
+
+struct Member {
+    lead: Lead,
+    column: usize,
+    form: Form,
 }
 
-/// Its lead is the text from the last value's end to its own value's start, such as `,"city":`.
-struct Member {
-    head: u64,
-    head_mask: u64,
-    tail: Span,
-    lead_len: usize,
-    /// `None` for a field that is passed over.
-    column: Option<usize>,
+/// The text from the last value's end to this one's start, such as `,"city":`.
+struct Lead {
+    head: u128,
+    head_mask: u128,
+    tail: Box<[u8]>,
+    len: usize,
+}
+
+/// How a value is likely written, given its column.
+enum Form {
+    Integer {
+        bits: u32,
+    },
+    Float,
+    Boolean,
+    String,
+    Timestamp(Minute),
+    Other,
+    /// It has no column.
+    Ignored,
 }
 
 impl Layout {
-    #[inline]
-    pub fn read(&mut self, object: &str, row: &mut Row<'_>) -> Decoded {
-        let (mut scanner, mut known) = (Scanner { text: object, at: 0 }, 0);
-        for member in &self.members {
-            let from = scanner.at;
-            if self.read_member(member, &mut scanner, row).is_none() {
-                scanner.at = from;
-                break;
-            }
-            known += 1;
-        }
-        if known > 0 && scanner.rest() == b"}" { Ok(()) } else { self.learn(known, scanner, row) }
-    }
-
+    /// A record may leave out any member but the first. On `None` the row is spoilt.
     #[inline(always)]
-    fn read_member(&self, member: &Member, scanner: &mut Scanner<'_>, row: &mut Row<'_>) -> Option<()> {
-        let (text, tail) = (scanner.text.as_bytes(), member.tail.of(&self.tails));
-        (word(text, scanner.at) & member.head_mask == member.head).then_some(())?;
-        (tail.is_empty() || text.get(scanner.at + 8..)?.iter().take(tail.len()).eq(tail)).then_some(())?;
-        scanner.at += member.lead_len;
-        let Some(column) = member.column else { return scanner.value().map(drop) };
-        let (target, at) = (row.target, scanner.at);
-        match *target.kind(column) {
-            Kind::Int { bits } if let Some(found) = integer(text, at, bits) => take(found, scanner, row, column),
-            Kind::Float { bits: 64 } if let Some(found) = float(text, at) => take(found, scanner, row, column),
-            Kind::Bool if let Some(found) = boolean(word(text, at)) => take(found, scanner, row, column),
-            Kind::Text { limit: None } if let Some(found) = string(&text[at..], row.bytes()) => {
-                take(found, scanner, row, column)
-            }
-            Kind::Timestamp { precision: 6, .. } if let Some(found) = timestamp(&text[at..]) => {
-                take(found, scanner, row, column)
-            }
-            // A value that does not fit leaves the row as it was, and fails again for the scanner.
-            _ => row.put(column, scanner.value()?).ok(),
+    pub fn read(&mut self, object: &[u8], row: &mut Row<'_>) -> Option<()> {
+        (object.starts_with(b"{") && object.len() <= LONGEST_OBJECT).then_some(())?;
+        // In this copy strings need no copy of their own, and a look ahead needs no care for the end.
+        let start = Span::append(&mut row.mutation.bytes, object).start as usize;
+        row.mutation.bytes.extend_from_slice(&Ahead::default());
+        let (mut members, mut at, mut text) = (&mut self.0[..], start, None);
+        loop {
+            (members, at) = read_usual(members, &row.mutation.bytes, at, &mut row.mutation.slots);
+            let Some(member) = members.split_off_first_mut() else { break };
+            text = text.or_else(|| json::text(object).ok());
+            at = start + member.scan(Scanner { text: text?, at: at - start }, row)?;
         }
+        let (rest, is_space) = (object.get(at - start..)?, |byte: &u8| b" \t\r\n".contains(byte));
+        (rest == b"}" || rest.iter().filter(|byte| !is_space(byte)).eq(b"}")).then_some(())
     }
 
-    /// Reads the members that follow the `known` ones, and expects those next time.
-    fn learn(&mut self, known: usize, scanner: Scanner<'_>, row: &mut Row<'_>) -> Decoded {
-        let (object, mut is_learning) = (scanner.text, true);
-        self.members.truncate(known);
-        self.tails.truncate(self.members.last().map_or(0, |last| (last.tail.start + last.tail.len) as usize));
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Reads the object with the scanner, and expects its layout next time.
+    pub fn learn(&mut self, object: &str, row: &mut Row<'_>) -> Decoded {
+        let mut is_learning = true;
+        self.0.clear();
         let each = |name: &str, datum, lead: &str| {
             let column = row.place(name, datum, "")?;
-            is_learning &= self.members.len() < MOST_MEMBERS && lead.len() <= LONGEST_LEAD;
+            is_learning &= self.0.len() < MOST_MEMBERS && lead.len() <= LONGEST_LEAD;
             is_learning &= column.is_some() || row.target.route.unknown_fields != UnknownFields::Add;
+            // With members left out, such a record might be a Kafka Connect envelope.
+            is_learning &= name != "schema" || row.target.has_envelope_columns;
             if is_learning {
-                let (head, lead_len) = (word(lead.as_bytes(), 0), lead.len());
-                let tail = Span::append(&mut self.tails, lead.as_bytes().get(8..).unwrap_or_default());
-                self.members.push(Member {
-                    head,
-                    head_mask: u64::MAX >> (64 - 8 * lead_len.min(8)),
-                    tail,
-                    lead_len,
-                    column,
-                });
+                let form = column.map_or(Form::Ignored, |column| Form::of(row.target.kind(column)));
+                self.0.push(Member { lead: Lead::new(lead.as_bytes()), column: column.unwrap_or_default(), form });
             }
             Ok(())
         };
-        scanner.members(each)?.ok_or_else(|| json::malformed(object))
+        Scanner { text: object, at: 0 }.members(each)?.ok_or_else(|| json::malformed(object))
     }
 }
 
-/// Each type has its own copy of this, so that the value goes from registers straight to its slot.
-#[inline(always)]
-fn take((value, len): (Value, usize), scanner: &mut Scanner<'_>, row: &mut Row<'_>, column: usize) -> Option<()> {
-    scanner.at += len;
-    row.set(column, value).ok()
+/// Reads members up to one whose value is not in its usual form. Gives the members from that one on, and
+/// where its value starts. As a function of its own, it keeps its state in registers.
+#[inline(never)]
+fn read_usual<'a>(
+    mut members: &'a mut [Member],
+    bytes: &[u8],
+    mut at: usize,
+    slots: &mut [Slot],
+) -> (&'a mut [Member], usize) {
+    while let [Member { lead, column, form }, ..] = members {
+        if bytes.get(at..).is_some_and(|rest| lead.starts(rest)) {
+            at += lead.len;
+            let Some(len) = slots.get_mut(*column).and_then(|slot| form.read(bytes, at, slot)) else { break };
+            at += len;
+        }
+        members = &mut members[1..];
+    }
+    (members, at)
 }
 
-/// The eight bytes at `at`, the first in the lowest place, and zeros past the end.
-#[inline(always)]
-fn word(text: &[u8], at: usize) -> u64 {
-    let rest = text.get(at..).unwrap_or_default();
-    match (rest.first_chunk(), text.last_chunk()) {
-        (Some(word), _) => u64::from_le_bytes(*word),
-        (_, Some(last)) => u64::from_le_bytes(*last).unbounded_shr(64 - 8 * rest.len() as u32),
-        _ => rest.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte)),
+impl Member {
+    /// Reads any value, and gives where it ends.
+    #[inline(never)]
+    fn scan(&self, mut scanner: Scanner<'_>, row: &mut Row<'_>) -> Option<usize> {
+        let datum = scanner.value()?;
+        (matches!(self.form, Form::Ignored) || row.put(self.column, datum).is_ok()).then_some(scanner.at)
     }
 }
 
-/// The number that the word's leading digits make, and how many they are. It has no branch to mispredict.
-#[inline(always)]
-fn digits(word: u64) -> (u64, usize) {
-    let values = word ^ (ONES * u64::from(b'0'));
-    let count = ((values | ((values & (ONES * 0x7f)) + ONES * 0x76)) & (ONES << 7)).trailing_zeros() / 8;
-    let pairs = (values.unbounded_shl(64 - 8 * count).wrapping_mul(10 << 8 | 1) >> 8) & 0x00ff_00ff_00ff_00ff;
-    let fours = (pairs.wrapping_mul(100 << 16 | 1) >> 16) & 0x0000_ffff_0000_ffff;
-    (fours.wrapping_mul(10_000 << 32 | 1) >> 32, count as usize)
-}
-
-/// The sign and up to fifteen digits at `at`, and where they end.
-#[inline(always)]
-fn whole_part(text: &[u8], at: usize) -> Option<(bool, u64, usize)> {
-    let is_negative = *text.get(at)? == b'-';
-    let start = at + usize::from(is_negative);
-    let first = word(text, start);
-    let (mut number, mut count) = digits(first);
-    if count == 8 {
-        let (low, more) = digits(word(text, start + 8));
-        (number, count) = (number * TENS[more] + low, 8 + more);
+impl Lead {
+    fn new(lead: &[u8]) -> Self {
+        let ((start, tail), mut head) = (lead.split_at(lead.len().min(16)), [0; 16]);
+        head[..start.len()].copy_from_slice(start);
+        let head_mask = u128::MAX >> (128 - 8 * start.len());
+        Self { head: u128::from_le_bytes(head), head_mask, tail: tail.into(), len: lead.len() }
     }
-    ((1..16).contains(&count) & ((first as u8 != b'0') | (count == 1))).then_some((is_negative, number, start + count))
+
+    #[inline(always)]
+    fn starts(&self, text: &[u8]) -> bool {
+        text.split_first_chunk().is_some_and(|(head, rest)| {
+            u128::from_le_bytes(*head) & self.head_mask == self.head
+                && (self.tail.is_empty() || rest.starts_with(&self.tail))
+        })
+    }
 }
 
-/// Text that is nothing but a few digits, as most integer keys are.
-#[inline(always)]
-pub fn natural(text: &[u8]) -> Option<i64> {
-    let add = |number: i64, digit: &u8| digit.is_ascii_digit().then(|| 10 * number + i64::from(digit - b'0'));
-    (1..=18).contains(&text.len()).then(|| text.iter().try_fold(0, add))?
-}
+impl Form {
+    fn of(kind: &Kind) -> Self {
+        match *kind {
+            Kind::Int { bits } => Self::Integer { bits },
+            Kind::Float { bits: 64 } => Self::Float,
+            Kind::Bool => Self::Boolean,
+            Kind::Text { limit: None } => Self::String,
+            Kind::Timestamp { precision: 6, .. } => Self::Timestamp(Minute::default()),
+            _ => Self::Other,
+        }
+    }
 
-#[inline(always)]
-fn ends_number(text: &[u8], at: usize) -> bool {
-    matches!(text.get(at), Some(b',' | b'}'))
-}
-
-#[inline(always)]
-fn integer(text: &[u8], at: usize, bits: u32) -> Option<(Value, usize)> {
-    let (is_negative, size, end) = whole_part(text, at)?;
-    let number = if is_negative { -(size as i64) } else { size as i64 };
-    (ends_number(text, end) && size >> (bits - 1) == 0).then_some((Value::Int(number), end - at))
-}
-
-/// Fifteen digits and a small power of ten are both exact in a float, so their quotient is rounded rightly.
-#[inline(always)]
-fn float(text: &[u8], at: usize) -> Option<(Value, usize)> {
-    let (is_negative, whole, point) = whole_part(text, at)?;
-    let (fraction, places) = if text.get(point) == Some(&b'.') { digits(word(text, point + 1)) } else { (0, 0) };
-    let end = point + places + usize::from(places > 0);
-    (ends_number(text, end) && end - at <= 15).then_some(())?;
-    let size = (whole * TENS[places] + fraction) as i64 as f64 / TENS[places] as i64 as f64;
-    Some((Value::Float(if is_negative { -size } else { size }), end - at))
-}
-
-#[inline(always)]
-fn boolean(word: u64) -> Option<(Value, usize)> {
-    let is_true = word as u32 == u32::from_le_bytes(*b"true");
-    let is_false = word << 24 == u64::from_le_bytes(*b"\0\0\0false");
-    (u8::from(is_true) + u8::from(is_false) == 1).then_some((Value::Int(is_true.into()), 5 - usize::from(is_true)))
-}
-
-#[inline(always)]
-fn string(rest: &[u8], out: &mut Vec<u8>) -> Option<(Value, usize)> {
-    let inner = rest.strip_prefix(b"\"")?;
-    let len = plain_string(inner)?;
-    Some((Value::Bytes(Span::append(out, &inner[..len])), len + 2))
-}
-
-#[inline(always)]
-fn timestamp(rest: &[u8]) -> Option<(Value, usize)> {
-    let inner = rest.strip_prefix(b"\"")?;
-    let len = plain_string(inner)?;
-    Some((Value::Int(time::usual(&inner[..len])?), len + 2))
+    /// Fills the slot, unless it holds something else, and gives the value's length.
+    #[inline(always)]
+    fn read(&mut self, bytes: &[u8], at: usize, slot: &mut Slot) -> Option<usize> {
+        let ahead: &Ahead = bytes.get(at..)?.first_chunk()?;
+        // Each form has its own copy of this, so that the value goes from registers straight to its slot.
+        let mut take = |(value, len): (Value, usize)| slot.fill(value).then_some(len);
+        match self {
+            Self::Integer { bits } => take(literal::integer(ahead, *bits)?),
+            Self::Float => take(literal::float(ahead)?),
+            Self::Boolean => take(literal::boolean(ahead)?),
+            Self::String => take(literal::string(bytes, at)?),
+            Self::Timestamp(last) => take(literal::timestamp(ahead, last)?),
+            Self::Other | Self::Ignored => None,
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use crate::config::{Route, UnknownFields};
-    use crate::decode::Decoder;
     use crate::decode::tests::{INT, TEXT, plan, record};
-    use crate::model::Kind;
+    use crate::decode::{Decoded, Decoder};
+    use crate::model::{Action, Headers, Kind, Record};
+
+    fn read(decoder: &mut Decoder, record: &Record<'_>) -> Decoded<Vec<(Action, String)>> {
+        let plan = decoder.plan.clone();
+        let mutation = &decoder.decode(record)?[0];
+        let slots = mutation.slots.iter().zip(&plan.targets[0].table.columns);
+        Ok(slots.map(|(slot, column)| (slot.action, slot.value.text(&column.kind, &mutation.bytes))).collect())
+    }
 
     #[test]
     fn a_record_reads_the_same_whatever_came_before_it() {
         let (long, float) = (Kind::Int { bits: 64 }, Kind::Float { bits: 64 });
         let (flag, time) = (Kind::Bool, Kind::Timestamp { zoned: true, precision: 6 });
-        let columns =
-            [("id", INT), ("n", INT), ("rather_long", long), ("f", float), ("b", flag), ("t", TEXT), ("at", time)];
+        let columns = [
+            ("id", INT),
+            ("n", INT),
+            ("rather_a_long_name", long),
+            ("f", float),
+            ("b", flag),
+            ("t", TEXT),
+            ("at", time),
+        ];
         let plan = plan(1, &columns, Route { unknown_fields: UnknownFields::Ignore, ..Route::default() });
-        let odd = Vec::from_iter(r#"-|0|.|e|E2| |,|}|{|"|\|:|é|x|null|true|fals|"n":1,|"id":2,|"id":1,"#.split('|'));
-        let (mut random, mut practised, mut readable) = (fastrand::Rng::with_seed(1), Decoder::new(plan.clone()), 0);
+        let odd = r#"-|0|.|e|E2| |,|}|{|"|\|:|é|x|Z|null|true|fals|"n":1,|"id":2,|"id":1,"#.split('|');
+        let odd = Vec::from_iter(odd.map(str::as_bytes).chain([&b"\xff"[..], b"\0", b"\n", b"\x0c", b"\x7f"]));
+        let (mut random, mut practised) = (fastrand::Rng::with_seed(1), Decoder::new(plan.clone()));
+        let (mut readable, mut by_layout) = (0, 0);
         for _ in 0..30_000 {
             let mut number = |most| String::from_iter((0..random.usize(1..most)).map(|_| random.digit(10)));
             let (n, long, whole, fraction) = (number(11), number(20), number(12), number(12));
             let (sign, flag) = (["", "-"][random.usize(..2)], random.bool());
-            let at = format!("2026-02-{:02}T{:02}:00:59.{fraction}Z", random.u8(1..30), random.u8(..25));
-            let mut text = format!(
-                r#"{{"n":{sign}{n},"ratherLong": {long},"other":[1],"f":{sign}{whole}.{fraction},"b":{flag},"t":"a{n}","at":"{at}"}}"#
-            );
+            let at = format!("2026-02-{}T{}:00:59.{fraction}Z", 27 + random.u8(..9) / 4, 22 + random.u8(..9) / 4);
+            let mut members = vec![
+                format!(r#""n":{sign}{n}"#),
+                format!(r#""ratherALongName": {long}"#),
+                r#""other":[1]"#.into(),
+                format!(r#""f":{sign}{whole}.{fraction}"#),
+                format!(r#""b":{flag}"#),
+                format!(r#""t":"a{long}""#),
+                r#""id":1"#.into(),
+                format!(r#""at":"{at}""#),
+            ];
+            members.retain(|_| random.u8(..16) > 0);
+            let mut text = format!("{{{}}}", members.join(",")).into_bytes();
             if random.u8(..3) == 0 {
-                let at = random.usize(..text.len());
-                text.replace_range(at..text.len().min(at + random.usize(..3)), odd[random.usize(..odd.len())]);
+                let at = random.usize(..=text.len());
+                text.splice(at..text.len().min(at + random.usize(..3)), odd[random.usize(..odd.len())].to_vec());
             }
-            let read = |decoder: &mut Decoder| {
-                let mutation = &decoder.decode(&record("1", &text))?[0];
-                let slots = mutation.slots.iter().zip(&columns);
-                Ok(Vec::from_iter(slots.map(|(slot, (_, kind))| (slot.action, slot.value.text(kind, &mutation.bytes)))))
-            };
-            let wanted: crate::decode::Decoded<_> = read(&mut Decoder::new(plan.clone()));
-            assert_eq!(read(&mut practised), wanted, "{text}");
+            let record = Record { value: Some(&text), ..record("1", "") };
+            by_layout += usize::from(practised.read_by_layout(0, &record).is_some());
+            let wanted = read(&mut Decoder::new(plan.clone()), &record);
+            assert_eq!(read(&mut practised, &record), wanted, "{}", text.escape_ascii());
             readable += usize::from(wanted.is_ok());
         }
-        assert!((8000..25_000).contains(&readable), "{readable}");
+        assert!((8000..25_000).contains(&readable) && by_layout > 2000, "{readable}, {by_layout}");
+    }
+
+    #[test]
+    fn a_large_field_that_is_ignored_is_not_kept() {
+        let route = Route { unknown_fields: UnknownFields::Ignore, ..Route::default() };
+        let mut decoder = Decoder::new(plan(1, &[("id", INT), ("n", INT)], route));
+        let text = format!(r#"{{"other":"{}","n":1}}"#, "x".repeat(1 << 20));
+        for _ in 0..2 {
+            assert!(decoder.decode(&record("1", &text)).unwrap()[0].bytes.capacity() < 1 << 10);
+        }
+    }
+
+    #[test]
+    fn a_table_may_have_no_column_yet() {
+        let route = Route { unknown_fields: UnknownFields::Ignore, ..Route::default() };
+        let mut decoder = Decoder::new(plan(0, &[], route));
+        let record = record("1", r#"{"other":1}"#);
+        assert_eq!(read(&mut decoder, &record), read(&mut decoder, &record));
+    }
+
+    #[test]
+    fn a_wrapper_is_not_taken_for_the_fields_of_an_earlier_record() {
+        let route = Route { unknown_fields: UnknownFields::Ignore, ..Route::default() };
+        let plan = plan(1, &[("id", INT), ("n", INT)], route);
+        let (mut practised, mut framed) = (Decoder::new(plan), Vec::new());
+        read(&mut practised, &record("1", r#"{"payload":{"n":1},"schema":null,"n":2}"#)).unwrap();
+        assert_eq!(read(&mut practised, &record("1", r#"{"payload":{"n":1},"schema":null}"#)).unwrap()[1].1, "1");
+
+        read(&mut practised, &record("1", r#"{"n":1}"#)).unwrap();
+        Headers::pack(&mut framed, b"__value_schema_id", Some(b"\0\0\0\0\x01"));
+        let fault = read(&mut practised, &Record { headers: Headers(&framed), ..record("1", r#"{"n":1}"#) });
+        assert!(fault.unwrap_err().message.contains("schema registry"));
     }
 }

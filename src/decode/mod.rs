@@ -11,6 +11,7 @@ mod framing;
 mod json;
 mod key;
 mod layout;
+mod literal;
 mod meaning;
 mod node;
 mod outline;
@@ -103,29 +104,48 @@ impl Decoder {
             return Err(Fault::unreadable("the record is larger than the limit of 16 MiB"));
         }
         self.formats.prepare(record, self.frames_keys, self.plan.schemas.as_deref());
-        for (route, (target, mutation)) in self.plan.targets.iter().zip(&mut self.mutations).enumerate() {
-            let mut row = Row::new(target, mutation);
-            let content = self.formats.value(record, &target.route, target.has_envelope_columns)?;
-            // Debezium follows each delete with a tombstone, which says nothing new, and which some routes cannot read.
-            let is_echo = matches!(content, Content::Tombstone) && target.route.envelope == Some(Envelope::Debezium);
-            if is_echo && (target.appends() || target.route.key_from == KeyFrom::Value) {
-                mutation.op = Op::Nothing;
-                continue;
-            }
-            let deletes = content.deletes();
-            key::read(record, &self.formats, &mut row)?;
-            match content {
-                Content::Json(text) if text.starts_with('{') && target.document.is_none() => {
-                    self.layouts[route].read(text, &mut row)?;
-                }
-                content => tree::read(content, &mut row)?,
-            }
-            match row.finish(record, deletes, &mut self.new_columns[route]) {
-                Err(fault) if self.expects_columns && fault.message == NEEDS_COLUMNS => {}
-                finished => finished?,
+        for route in 0..self.mutations.len() {
+            if self.read_by_layout(route, record).is_none() {
+                self.read(route, record)?;
             }
         }
         Ok(&mut self.mutations)
+    }
+
+    /// The short way, for a sound record that is much like an earlier one.
+    #[inline(never)]
+    fn read_by_layout(&mut self, route: usize, record: &Record<'_>) -> Option<()> {
+        let layout = &mut self.layouts[route];
+        let object = record.value.filter(|_| !layout.is_empty() && framing::frame(record, Part::Value).is_none())?;
+        let mut row = Row::new(&self.plan.targets[route], &mut self.mutations[route]);
+        key::read(record, &self.formats, &mut row).ok()?;
+        layout.read(object, &mut row)?;
+        row.finish(record, false, &mut self.new_columns[route]).ok()
+    }
+
+    #[inline(never)]
+    fn read(&mut self, route: usize, record: &Record<'_>) -> Decoded {
+        let (target, mutation) = (&self.plan.targets[route], &mut self.mutations[route]);
+        let mut row = Row::new(target, mutation);
+        let content = self.formats.value(record, &target.route, target.has_envelope_columns)?;
+        // Debezium follows each delete with a tombstone, which says nothing new, and which some routes cannot read.
+        let is_echo = matches!(content, Content::Tombstone) && target.route.envelope == Some(Envelope::Debezium);
+        if is_echo && (target.appends() || target.route.key_from == KeyFrom::Value) {
+            mutation.op = Op::Nothing;
+            return Ok(());
+        }
+        let deletes = content.deletes();
+        key::read(record, &self.formats, &mut row)?;
+        match content {
+            Content::Json(text) if text.starts_with('{') && target.document.is_none() => {
+                self.layouts[route].learn(text, &mut row)?;
+            }
+            content => tree::read(content, &mut row)?,
+        }
+        match row.finish(record, deletes, &mut self.new_columns[route]) {
+            Err(fault) if self.expects_columns && fault.message == NEEDS_COLUMNS => Ok(()),
+            finished => finished,
+        }
     }
 
     /// The row key alone, however bad the rest is. Later writes to that row can then be tracked,

@@ -10,7 +10,7 @@ use crate::model::{
 
 pub struct Row<'a> {
     pub target: &'a Target,
-    mutation: &'a mut Mutation,
+    pub mutation: &'a mut Mutation,
     key_only: bool,
     /// The column after the last one that was filled.
     next: usize,
@@ -127,25 +127,15 @@ impl<'a> Row<'a> {
         self.set(column, value.map_err(|why| self.misfit(column, why))?)
     }
 
-    /// Where the bytes of a value for `set` go.
-    #[inline]
-    pub fn bytes(&mut self) -> &mut Vec<u8> {
-        &mut self.mutation.bytes
-    }
-
     #[inline(always)]
     pub fn set(&mut self, column: usize, value: Value) -> Decoded {
         self.next = column + 1;
-        let slot = &mut self.mutation.slots[column];
-        if slot.action == Action::Keep {
-            *slot = Slot::set(value);
-            return Ok(());
-        }
-        let earlier = slot.value;
-        if self.agree(column, earlier, value) { Ok(()) } else { Err(self.contradiction(column)) }
+        let fits = self.mutation.slots[column].fill(value) || self.agrees(column, value);
+        if fits { Ok(()) } else { Err(self.contradiction(column)) }
     }
 
-    fn agree(&self, column: usize, earlier: Value, later: Value) -> bool {
+    fn agrees(&self, column: usize, later: Value) -> bool {
+        let earlier = self.mutation.slots[column].value;
         let (column, bytes) = (&self.target.table.columns[column], &self.mutation.bytes);
         let identical = match (earlier, later) {
             (Value::Bytes(earlier), Value::Bytes(later)) => earlier.of(bytes) == later.of(bytes),
@@ -184,7 +174,7 @@ impl<'a> Row<'a> {
 
     /// Decides what the record does, and fills the columns that no field fills.
     #[inline(always)]
-    pub fn finish(mut self, record: &Record<'_>, deletes: bool, wanted: &mut Vec<NewColumn>) -> Decoded {
+    pub fn finish(&mut self, record: &Record<'_>, deletes: bool, wanted: &mut Vec<NewColumn>) -> Decoded {
         let target = self.target;
         if let Some(column) = self.missing_key().filter(|_| !(deletes && target.appends())) {
             return Err(Fault::unreadable(format!("the record gives no value for the key column {column}")));
@@ -220,15 +210,15 @@ impl<'a> Row<'a> {
 
     /// Only a record that is otherwise readable may change the table.
     #[cold]
-    fn ask_for_columns(self, wanted: &mut Vec<NewColumn>) -> Box<Fault> {
-        for column in self.new_columns {
+    fn ask_for_columns(&mut self, wanted: &mut Vec<NewColumn>) -> Box<Fault> {
+        for column in self.new_columns.drain(..) {
             let is_new = wanted.iter().all(|other| loosened(&other.name) != loosened(&column.name));
             wanted.extend((is_new && self.target.width() + wanted.len() < MOST_COLUMNS).then_some(column));
         }
         Fault::unreadable(super::NEEDS_COLUMNS)
     }
 
-    #[inline]
+    #[inline(always)]
     fn write_op(&self, record: &Record<'_>) -> Decoded<Op> {
         match record.headers.last(MODE_HEADER) {
             None if self.target.route.mode == Mode::Replace => Ok(Op::Replace),

@@ -109,7 +109,7 @@ impl<'a> Scanner<'a> {
 
 /// The length up to the closing quote, if no escape or control character comes first.
 #[inline(always)]
-pub fn plain_string(bytes: &[u8]) -> Option<usize> {
+fn plain_string(bytes: &[u8]) -> Option<usize> {
     const ONES: u64 = u64::MAX / 255;
     let (words, tail) = bytes.as_chunks::<8>();
     for (index, word) in words.iter().enumerate() {

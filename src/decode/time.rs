@@ -23,18 +23,10 @@ pub fn from_text(text: &str, kind: &Kind, unit: Option<EpochUnit>) -> Result<Val
 
 /// `2026-01-31T12:00:00`, then up to six decimals, then `Z`: what most producers write, by fixed places.
 #[inline(always)]
-pub fn usual(text: &[u8]) -> Option<i64> {
-    const FORM: u128 = u128::from_le_bytes(*b"0000-00-00T00:00");
-    // Added to a digit above nine, or to a wrong separator, these set its top bit.
-    const ROOM: u128 = u128::from_le_bytes(*b"vvvv\x7fvv\x7fvv\x7fvv\x7fvv");
-    const TOPS: u128 = (u128::MAX / 255) << 7;
+fn usual(text: &[u8]) -> Option<i64> {
     let (head, [b':', s1 @ b'0'..=b'5', s2 @ b'0'..=b'9', fraction @ .., b'Z']) = text.split_first_chunk()? else {
         return None;
     };
-    let digits = u128::from_le_bytes(*head) ^ FORM;
-    let pair = |at: u32| i64::from((digits >> (8 * at)) as u8) * 10 + i64::from((digits >> (8 * at + 8)) as u8);
-    let (hour, minute, second) = (pair(11), pair(14), i64::from((s1 - b'0') * 10 + (s2 - b'0')));
-    ((digits | digits.wrapping_add(ROOM)) & TOPS == 0 && hour < 24 && minute < 60).then_some(())?;
     let fraction = match fraction {
         [] => 0,
         [b'.', decimals @ ..] if (1..=6).contains(&decimals.len()) => {
@@ -42,8 +34,20 @@ pub fn usual(text: &[u8]) -> Option<i64> {
         }
         _ => return None,
     };
-    let days = calendar::days(pair(0) * 100 + pair(2), pair(5), pair(8))?;
-    Some(days * MICROS_A_DAY + ((hour * 60 + minute) * 60 + second) * 1_000_000 + fraction)
+    Some(minute(head)? + i64::from((s1 - b'0') * 10 + (s2 - b'0')) * 1_000_000 + fraction)
+}
+
+/// `2026-01-31T12:00`, in microseconds since 1970.
+pub fn minute(text: &[u8; 16]) -> Option<i64> {
+    const FORM: u128 = u128::from_le_bytes(*b"0000-00-00T00:00");
+    // Added to a digit above nine, or to a wrong separator, these set its top bit.
+    const ROOM: u128 = u128::from_le_bytes(*b"vvvv\x7fvv\x7fvv\x7fvv\x7fvv");
+    const TOPS: u128 = (u128::MAX / 255) << 7;
+    let digits = u128::from_le_bytes(*text) ^ FORM;
+    let pair = |at: u32| i64::from((digits >> (8 * at)) as u8) * 10 + i64::from((digits >> (8 * at + 8)) as u8);
+    let (hour, minute) = (pair(11), pair(14));
+    ((digits | digits.wrapping_add(ROOM)) & TOPS == 0 && hour < 24 && minute < 60).then_some(())?;
+    Some(calendar::days(pair(0) * 100 + pair(2), pair(5), pair(8))? * MICROS_A_DAY + (hour * 60 + minute) * 60_000_000)
 }
 
 fn from_any_text(text: &str, kind: &Kind, unit: Option<EpochUnit>) -> Result<Value, Why> {

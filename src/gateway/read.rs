@@ -69,10 +69,10 @@ async fn catch_up(resource: &Resource, token: &HeaderValue, key: &Key) -> Result
 
 /// After a delete or a whole row, the stored row is of no account.
 fn without_postgres(resource: &Resource, key: &Key, writes: &Writes) -> Option<Hit> {
-    let run = &writes.all.iter().rev().find(|write| write.starts_afresh)?.run;
+    let fresh = writes.all.iter().rev().find(|write| write.starts_afresh)?;
     let is_it =
-        |base: &Arc<Stored>| base.row.is_none() && base.next == run.from && Arc::ptr_eq(&base.shape, &key.shape);
-    let nothing = || Stored::new(&resource.context, key, 0, run.partition, Found { row: None, next: run.from });
+        |base: &Arc<Stored>| base.row.is_none() && base.next == fresh.offset && Arc::ptr_eq(&base.shape, &key.shape);
+    let nothing = || Stored::new(&resource.context, key, 0, fresh.partition, Found { row: None, next: fresh.offset });
     let stored = writes.memo.as_ref().map(|memo| memo.base.clone()).filter(is_it).unwrap_or_else(nothing);
     Some(Hit { stored, tier: Tier::Memory, is_stale: true })
 }
@@ -85,12 +85,12 @@ fn lay_over(
     writes: &Writes,
 ) -> Result<(Option<Shown>, usize), Refusal> {
     let (Writes { all, memo }, shape) = (writes, &base.shape);
-    if [all.front(), all.back()].into_iter().flatten().any(|write| write.run.partition != base.partition) {
+    if [all.front(), all.back()].into_iter().flatten().any(|write| write.partition != base.partition) {
         return Err(Refusal::unavailable(
             "the row has moved to another partition, and its last writes are not flushed yet",
         ));
     }
-    let first = all.partition_point(|write| write.run.from < base.next);
+    let first = all.partition_point(|write| write.offset < base.next);
     let Some(last) = all.back().filter(|_| first < all.len()) else { return Ok((base.shown.clone(), 0)) };
     let still_holds = |memo: &&Arc<Memo>| {
         Arc::ptr_eq(&memo.base, base) && all.get(memo.applied - 1).is_some_and(|write| Arc::ptr_eq(write, &memo.last))
@@ -101,7 +101,7 @@ fn lay_over(
     shape.with_decoder(|decoder| {
         for write in all.range(from..) {
             // One that the table no longer reads will be a dead letter.
-            if let Ok(mutations) = decoder.decode(&write.run.get(0)) {
+            if let Ok(mutations) = decoder.decode(&write.record()) {
                 preview::apply(shape.target(), &shape.defaults, &mut row, &mutations[shape.route]);
             }
         }

@@ -16,7 +16,7 @@ use super::verdict;
 use crate::config::Mode;
 use crate::decode::Decoder;
 use crate::kafka::Outgoing;
-use crate::model::{Headers, MODE_HEADER, Op, Partition, Record, Run, URGENT_HEADER};
+use crate::model::{Headers, MODE_HEADER, Op, Partition, Record, URGENT_HEADER};
 
 const CATALOG_PATIENCE: Duration = Duration::from_millis(500);
 const ROOM_EVERY: Duration = Duration::from_millis(50);
@@ -113,14 +113,9 @@ pub async fn all(
     for (checked, delivery) in checked.iter().zip(deliveries) {
         let delivered = async { delivery?.await }.await;
         if let (Ok(checked), Ok(token)) = (checked, &delivered) {
-            let run = Run::of(&Record { offset: token.offset, ..checked.record() }, Instant::now());
-            let _room = room.split(checked.size().min(room.num_permits())).expect("it has that many");
-            resource.unflushed.add(Write {
-                key: checked.key.id.clone(),
-                run,
-                starts_afresh: checked.starts_afresh,
-                _room,
-            });
+            let record = Record { offset: token.offset, ..checked.record() };
+            let room = room.split(checked.size().min(room.num_permits())).expect("it has that many");
+            resource.unflushed.add(Write::new(&checked.key.id, &record, checked.starts_afresh, room));
         }
         outcomes.push(delivered.map_or_else(Outcome::Refused, Outcome::Accepted));
     }

@@ -42,6 +42,16 @@ impl Slot {
     pub fn set(value: Value) -> Self {
         Self { action: Action::Set, value }
     }
+
+    /// Whether it was empty, or held this very value.
+    #[inline(always)]
+    pub fn fill(&mut self, value: Value) -> bool {
+        let is_empty = self.action == Action::Keep;
+        if is_empty {
+            *self = Self::set(value);
+        }
+        is_empty || self.value == value
+    }
 }
 
 impl Mutation {

@@ -35,6 +35,7 @@ pub struct Target {
     pub metadata: Vec<(usize, Metadata)>,
     /// Then an object of `schema` and `payload` is a record like any other.
     pub has_envelope_columns: bool,
+    pub has_fixed_columns: bool,
     has_renames: bool,
     exact: HashMap<Box<str>, usize>,
     /// `None` where several columns share the loose form.
@@ -117,6 +118,7 @@ impl Target {
         let has_envelope_columns =
             route.envelope.is_none() && exact.contains_key("schema") && exact.contains_key("payload");
         Ok(Self {
+            has_fixed_columns: table.columns.iter().any(|column| column.fixed),
             route,
             table,
             key,

@@ -73,7 +73,7 @@ impl Value {
     pub fn write_identity(self, kind: &Kind, buffer: &[u8], out: &mut Vec<u8>) {
         match self {
             Self::Null => {}
-            Self::Int(number) => out.extend_from_slice(&(number ^ i64::MIN).to_be_bytes()),
+            Self::Int(number) => out.extend_from_slice(&Self::integer_identity(number)),
             Self::Float(number) => out.extend(if number.is_nan() { f64::NAN } else { number + 0.0 }.to_be_bytes()),
             Self::Bytes(span) => {
                 if *kind == Kind::Bytea {
@@ -84,6 +84,11 @@ impl Value {
                 out.push(0);
             }
         }
+    }
+
+    #[inline(always)]
+    pub fn integer_identity(number: i64) -> [u8; 8] {
+        (number ^ i64::MIN).to_be_bytes()
     }
 
     /// Appends the text form, which both Postgres and the decoder read back as this value.
@@ -109,7 +114,7 @@ impl Value {
     pub fn text(self, kind: &Kind, buffer: &[u8]) -> String {
         let mut text = Vec::new();
         self.write_text(kind, buffer, &mut text);
-        String::from_utf8_lossy(&text).into_owned()
+        String::from_utf8(text).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
     }
 
     /// The text form that all spellings of a key share.

@@ -6,6 +6,9 @@ use super::{Cell, Step, StepKind};
 use crate::config::Reduce;
 use crate::model::{Action, Column, Kind, Mutation, Op, Role, Span, Target, Value, decimal};
 
+/// Values get room in steps of this, so a short one is copied in one move, and fits where another was.
+const ROOM: usize = 16;
+
 pub enum Merge {
     Combine,
     /// The result depends on the stored row, so Postgres must see the two in turn.
@@ -67,7 +70,7 @@ pub fn can_add(total: Value, bytes: &[u8], delta: Value, delta_bytes: &[u8]) -> 
 
 /// Lays the mutation over the cells. `judge` has found that this is exact. Only a step's first write
 /// `may_insert`, and so only that one sets the key's spelling and what no update can change.
-#[inline(always)]
+#[inline(never)]
 pub fn combine(
     target: &Target,
     cells: &mut [Cell],
@@ -76,23 +79,22 @@ pub fn combine(
     by: u32,
     may_insert: bool,
 ) {
+    let (from, has_fixed) = (&mutation.bytes[..], target.has_fixed_columns);
     for (column, ((cell, slot), role)) in cells.iter_mut().zip(&mutation.slots).zip(&target.roles).enumerate() {
-        match (slot.action, role) {
-            (Action::Keep, _) => continue,
-            _ if !may_insert && (*role == Role::Key || target.table.columns[column].fixed) => continue,
-            (Action::Reduce, Role::Reduced(reduce)) if cell.action != Action::Keep => {
-                cell.value = reduced(*reduce, cell.value, bytes, slot.value, &mutation.bytes);
-                if cell.action == Action::Default {
-                    cell.action = Action::Set;
-                }
-            }
-            (action, _) => {
-                // Stamps point at the bytes of earlier versions, so those are not overwritten.
-                let reusable = if *role == Role::Version { Value::Null } else { cell.value };
-                (cell.action, cell.value) = (action, copy(slot.value, &mutation.bytes, reusable, bytes));
-            }
+        let is_settled = || *role == Role::Key || (has_fixed && target.table.columns[column].fixed);
+        if slot.action == Action::Keep || (!may_insert && is_settled()) {
+            continue;
         }
-        cell.by = by;
+        *cell = match role {
+            Role::Reduced(reduce) if slot.action == Action::Reduce && cell.action != Action::Keep => {
+                let action = if cell.action == Action::Default { Action::Set } else { cell.action };
+                Cell { action, value: reduced(*reduce, cell.value, bytes, slot.value, from), by }
+            }
+            _ if !matches!(slot.value, Value::Bytes(_)) => Cell { action: slot.action, value: slot.value, by },
+            // Stamps point at the bytes of earlier versions, so those are not overwritten.
+            Role::Version => Cell { action: slot.action, value: copy(slot.value, from, Value::Null, bytes), by },
+            _ => Cell { action: slot.action, value: copy(slot.value, from, cell.value, bytes), by },
+        };
     }
 }
 
@@ -114,14 +116,23 @@ pub fn reduced(reduce: Reduce, held: Value, bytes: &mut Vec<u8>, new: Value, new
 }
 
 /// Moves a value into `bytes`, over the one it replaces if it fits: a hot key takes no more room as it changes.
+/// That one must have come there this way, with its room rounded up.
 #[inline(always)]
 pub fn copy(value: Value, from: &[u8], replaced: Value, bytes: &mut Vec<u8>) -> Value {
-    match (value, replaced) {
-        (Value::Bytes(new), Value::Bytes(old)) if new.len <= old.len => {
-            bytes[old.start as usize..][..new.len as usize].copy_from_slice(new.of(from));
-            Value::Bytes(Span { len: new.len, ..old })
-        }
-        (Value::Bytes(new), _) => Value::Bytes(Span::append(bytes, new.of(from))),
-        _ => value,
+    let Value::Bytes(new) = value else { return value };
+    let room = |span: Span| (span.len as usize / ROOM + 1) * ROOM;
+    let start = match replaced {
+        Value::Bytes(old) if room(new) <= room(old) => old.start as usize,
+        _ => grow(bytes, room(new)),
+    };
+    match from[new.start as usize..].first_chunk::<ROOM>() {
+        Some(short) if room(new) == ROOM => bytes[start..][..ROOM].copy_from_slice(short),
+        _ => bytes[start..][..new.len as usize].copy_from_slice(new.of(from)),
     }
+    Value::Bytes(Span { start: start as u32, ..new })
+}
+
+fn grow(bytes: &mut Vec<u8>, by: usize) -> usize {
+    bytes.resize(bytes.len() + by, 0);
+    bytes.len() - by
 }

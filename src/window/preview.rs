@@ -33,8 +33,8 @@ pub fn apply(target: &Target, defaults: &Cells, row: &mut Option<Cells>, mutatio
 }
 
 fn reduced(reduce: Reduce, kind: &Kind, held: &str, new: Value, new_bytes: &[u8]) -> Option<Box<str>> {
-    let mut bytes = Vec::new();
-    let held = value_of(held, kind, &mut bytes)?;
+    let (mut read, mut bytes) = (Vec::new(), Vec::new());
+    let held = merge::copy(value_of(held, kind, &mut read)?, &read, Value::Null, &mut bytes);
     (reduce != Reduce::Sum || merge::can_add(held, &bytes, new, new_bytes)).then_some(())?;
     Some(json_of(merge::reduced(reduce, held, &mut bytes, new, new_bytes), kind, &bytes).into())
 }

@@ -224,6 +224,19 @@ impl Rows {
     /// The row for the mutation's key, made if it is new. Under `append` it always is.
     #[inline(always)]
     fn row(&mut self, target: &Target, mutation: &Mutation) -> usize {
+        if let [column] = target.key[..]
+            && let Value::Int(number) = mutation.slots[column].value
+            && let head = u64::from_ne_bytes(Value::integer_identity(number))
+            && let Some(known) =
+                self.index.find(self.hasher.hash_one(head), |known| (known.head, known.len) == (head, 8))
+        {
+            return known.row as usize;
+        }
+        self.row_by_identity(target, mutation)
+    }
+
+    #[inline(never)]
+    fn row_by_identity(&mut self, target: &Target, mutation: &Mutation) -> usize {
         self.key.clear();
         if target.appends() {
             return self.push_row(target, mutation);
