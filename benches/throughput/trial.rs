@@ -1,9 +1,10 @@
 //! One load: fill its topic, then time a worker and the references on it, turn by turn.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use pgflush::kafka::{Outgoing, Producer, partition_for};
+use pgflush::model::Partition;
 use pgflush::problem::{Problem, Result};
 use pgflush::sandbox::Process;
 use pgflush::telemetry::Usage;
@@ -11,6 +12,9 @@ use pgflush::telemetry::Usage;
 use crate::loads::{AVRO_SCHEMA, Load, Shape};
 use crate::references;
 use crate::rig::{self, PATIENCE, Rig, Topic};
+
+const BATCH: usize = 1000;
+const IN_FLIGHT: usize = 100_000;
 
 /// Records a second, unless the name says otherwise; one figure for each run.
 #[derive(Default)]
@@ -122,30 +126,42 @@ async fn reach(
     Ok((rig.sql.number("SELECT sum(next_offset) FROM pgflush.offsets").await?, Instant::now(), Usage::of(worker.id())))
 }
 
-/// In lz4 batches of a thousand records, as a busy producer writes them.
-pub async fn fill(topic: &Topic, partitions: i32, records: impl Iterator<Item = (u64, Vec<u8>)>) -> Result<()> {
+/// In lz4 batches of a thousand records, as a busy producer writes them. They are gathered here, since over many
+/// partitions the producer would send small ones, and the embedded broker walks every batch at every fetch.
+async fn fill(topic: &Topic, partitions: i32, records: impl Iterator<Item = (u64, Vec<u8>)>) -> Result<()> {
     let mut kafka = topic.settings.kafka.clone();
-    for (name, value) in [("batch.num.messages", "1000"), ("linger.ms", "400")] {
-        kafka.properties.insert(name.into(), pgflush::config::Secret(value.into()));
+    for (name, value) in [("batch.num.messages", BATCH.to_string()), ("linger.ms", "400".into())] {
+        kafka.properties.insert(name.into(), pgflush::config::Secret(value));
     }
-    let (producer, mut in_flight, mut records) =
-        (Producer::new(&kafka, PATIENCE)?, std::collections::VecDeque::new(), records.fuse());
-    loop {
-        let sent = records.next().map(|(key, value)| {
-            let key = key.to_string().into_bytes();
-            let partition = Some(partition_for(&key, partitions as usize));
+    let (producer, mut in_flight) = (Producer::new(&kafka, PATIENCE)?, VecDeque::new());
+    let mut send = async |partition: Partition, batch: Vec<(Vec<u8>, Vec<u8>)>, may_stay: usize| {
+        for (key, value) in &batch {
+            let (partition, key, value) = (Some(partition), Some(&**key), Some(&**value));
             in_flight.push_back(producer.send(Outgoing {
                 topic: &topic.name,
                 partition,
-                key: Some(&key),
-                value: Some(&value),
+                key,
+                value,
                 ..Outgoing::default()
             }));
-        });
-        if sent.is_none() || in_flight.len() > 700_000 {
-            let Some(delivery) = in_flight.pop_front() else { break };
+        }
+        for delivery in in_flight.drain(..in_flight.len().saturating_sub(may_stay)) {
             delivery.await.map_err(|error| Problem::runtime("cannot fill the topic").cause(error))?;
         }
+        Ok::<_, Problem>(())
+    };
+    let mut batches = BTreeMap::<Partition, Vec<_>>::new();
+    for (key, value) in records {
+        let key = key.to_string().into_bytes();
+        let partition = partition_for(&key, partitions as usize);
+        let batch = batches.entry(partition).or_default();
+        batch.push((key, value));
+        if batch.len() == BATCH {
+            send(partition, std::mem::take(batch), IN_FLIGHT).await?;
+        }
+    }
+    while let Some((partition, batch)) = batches.pop_first() {
+        send(partition, batch, if batches.is_empty() { 0 } else { IN_FLIGHT }).await?;
     }
     let all = topic.cluster.partitions(&topic.name).await?;
     match topic
