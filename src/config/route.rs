@@ -215,6 +215,7 @@ impl Route {
             (served && append, "serve", "mode = \"append\"", "an event log has no row to get"),
             (served && self.pattern.is_some(), "serve", "`topic_pattern`", "a name stands for one table"),
             (served && self.envelope.is_some(), "serve", "`envelope`", "the gateway writes plain records"),
+            (served && keyless, "serve", "key_from = \"value\"", "a delete has no value to take its key from"),
             (reduce && append, "reduce", "mode = \"append\"", "an event log never combines records"),
             (reduce && replace, "reduce", "mode = \"replace\"", "each record would overwrite the running value"),
             (reduce && version, "reduce", "`version`", "a skipped record would lose its share of the total"),

@@ -38,6 +38,9 @@ use row::Row;
 /// The most that a record's key and value may hold together.
 pub const MAX_RECORD_BYTES: usize = 16 << 20;
 
+/// How much of a buffer outlasts `Decoder::release`.
+const KEPT_BYTES: usize = 64 << 10;
+
 /// The fault of a record until the columns that it asks for have been added.
 pub const NEEDS_COLUMNS: &str = "it has fields for which columns are still to be added";
 
@@ -62,6 +65,11 @@ enum Datum<'a> {
     Timestamp(i64),
     /// Valid JSON of any kind, not yet looked into.
     Json(&'a str),
+}
+
+/// The value's text, if it would be taken for a Kafka Connect envelope.
+pub fn as_envelope<'a>(value: &'a [u8], target: &Target) -> Option<&'a str> {
+    json::text(value).ok().filter(|text| !target.has_envelope_columns && connect::envelope(text).is_some())
 }
 
 pub struct Decoder {
@@ -110,6 +118,16 @@ impl Decoder {
             }
         }
         Ok(&mut self.mutations)
+    }
+
+    /// Empties what the last record was decoded to, sound or not, and gives how many bytes that was.
+    pub fn release(&mut self) -> usize {
+        let release = |Mutation { bytes, .. }: &mut Mutation| {
+            let held = bytes.drain(..).len();
+            bytes.shrink_to(KEPT_BYTES);
+            held
+        };
+        self.mutations.iter_mut().map(release).sum()
     }
 
     /// The short way, for a sound record that is much like an earlier one.

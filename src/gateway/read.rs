@@ -19,15 +19,24 @@ use crate::window::preview;
 /// Fewer writes are applied again as fast as they are remembered.
 const WORTH_REMEMBERING: usize = 32;
 
+/// What a read has waited for, so that its token's write and all before it can be seen here.
+#[derive(Clone, Copy)]
+enum Awaited {
+    Nothing,
+    Flush(Token),
+    /// The wait ran out, and only the write itself can be seen.
+    InVain,
+}
+
 pub async fn get(resource: &Arc<Resource>, key: &[Cow<'_, str>], headers: &HeaderMap) -> Result<Response, Refusal> {
-    let (mut key, mut is_caught_up) = (resource.shape().key(key)?, true);
+    let (mut key, mut awaited) = (resource.shape().key(key)?, Awaited::Nothing);
     if let Some(token) = headers.get(reply::TOKEN) {
-        is_caught_up = catch_up(resource, token, &key).await?;
+        awaited = catch_up(resource, token, &key).await?;
         key = resource.shape().renew(&key)?;
     }
     // The writes first: any that is gone from them by now is in the row that the cache gives next.
     let writes = resource.unflushed.of(&key.id).unwrap_or_default();
-    let hit = match cache::get(resource, &key).await {
+    let hit = match stored(resource, &key, awaited).await {
         Ok(hit) => hit,
         Err(refusal) => without_postgres(resource, &key, &writes).ok_or(refusal)?,
     };
@@ -43,28 +52,46 @@ pub async fn get(resource: &Arc<Resource>, key: &[Cow<'_, str>], headers: &Heade
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("private, no-cache"));
     headers.insert(reply::TIER, HeaderValue::from_static(hit.tier.name()));
     headers.extend(shown.map(|shown| (header::ETAG, shown.etag)));
-    headers.extend((hit.is_stale || !is_caught_up).then_some((reply::STALE, HeaderValue::from_static("true"))));
+    let is_stale = hit.is_stale || matches!(awaited, Awaited::InVain);
+    headers.extend(is_stale.then_some((reply::STALE, HeaderValue::from_static("true"))));
     headers.extend((unflushed > 0).then(|| (reply::UNFLUSHED, unflushed.into())));
     Ok(response)
 }
 
-/// Waits until the token's write and all before it can be seen here. False if the wait ran out, and only the write can.
-async fn catch_up(resource: &Resource, token: &HeaderValue, key: &Key) -> Result<bool, Refusal> {
+async fn catch_up(resource: &Resource, token: &HeaderValue, key: &Key) -> Result<Awaited, Refusal> {
     let unknown =
         || Refusal::new(StatusCode::CONFLICT, "Pgflush-Token names no write to this resource; send one, as it came");
     let token = token.to_str().ok().and_then(Token::parse).ok_or_else(unknown)?;
     let (is_ours, has_all_before) = if key.has_other_ids() { (false, false) } else { resource.unflushed.has(token) };
     if has_all_before {
-        return Ok(true);
+        return Ok(Awaited::Nothing);
     }
     tokio::select! {
         biased;
-        () = resource.feed.until_flushed(token) => Ok(true),
+        () = resource.feed.until_flushed(token) => Ok(Awaited::Flush(token)),
         () = resource.log.until_disproved(token), if !is_ours => Err(unknown()),
         () = tokio::time::sleep(resource.context.config.wait) => {
-            is_ours.then_some(false).ok_or_else(|| Refusal::unavailable("the token's write has not been flushed yet"))
+            is_ours.then_some(Awaited::InVain).ok_or_else(not_flushed)
         }
     }
+}
+
+/// After a failover, Postgres may lack a flush that the feed has seen. So the row's own offset has the last word.
+async fn stored(resource: &Arc<Resource>, key: &Key, awaited: Awaited) -> Result<Hit, Refusal> {
+    let lacks = |stored: &Stored| match awaited {
+        Awaited::Flush(token) => token.partition == stored.partition && stored.next <= token.offset,
+        _ => false,
+    };
+    let hit = cache::get(resource, key).await?;
+    if !lacks(&hit.stored) {
+        return Ok(hit);
+    }
+    let stored = Box::pin(cache::read(resource, &[key])).await?.remove(0);
+    if lacks(&stored) { Err(not_flushed()) } else { Ok(Hit { stored, tier: Tier::Postgres, is_stale: false }) }
+}
+
+fn not_flushed() -> Refusal {
+    Refusal::unavailable("the token's write has not been flushed yet")
 }
 
 /// After a delete or a whole row, the stored row is of no account.

@@ -1,7 +1,7 @@
 //! Connections: how many there may be, how slow, and how they end.
 
 use std::convert::Infallible;
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -88,7 +88,9 @@ async fn converse(stream: TcpStream, gateway: Arc<Gateway>, stop: CancellationTo
         async move { Ok::<_, Infallible>(api::answer(&gateway, request).await) }
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(MOST_HEAD_BYTES).writev(false);
+    builder.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(MOST_HEAD_BYTES);
+    // Otherwise hyper copies each answer to a buffer that the connection keeps, at its largest size.
+    builder.writev(true);
     // A client's leaving must not end its write halfway: the record holds its room until Kafka has answered.
     builder.half_close(true);
     {
@@ -139,9 +141,17 @@ impl AsyncRead for Client {
 }
 
 impl AsyncWrite for Client {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         let Self { stream, patience, stuck } = &mut *self;
-        let written = Pin::new(stream).poll_write(context, bytes);
+        let written = Pin::new(stream).poll_write_vectored(context, parts);
         if written.is_ready() {
             return written;
         }

@@ -86,6 +86,7 @@ impl Shape {
         let mut decoder = idle().pop().unwrap_or_else(|| Decoder::new(self.plan.clone()));
         decoder.expects_columns = true;
         let result = work(&mut decoder);
+        decoder.release();
         decoder.new_columns.iter_mut().for_each(Vec::clear);
         idle().push(decoder);
         result

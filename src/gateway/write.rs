@@ -14,12 +14,14 @@ use super::shape::{Key, Shape, Shown};
 use super::unflushed::{self, Write};
 use super::verdict;
 use crate::config::Mode;
-use crate::decode::Decoder;
+use crate::decode::{self, Decoder};
 use crate::kafka::Outgoing;
-use crate::model::{Headers, MODE_HEADER, Op, Partition, Record, URGENT_HEADER};
+use crate::model::{Headers, MODE_HEADER, Op, Partition, Record, Target, URGENT_HEADER};
 
 const CATALOG_PATIENCE: Duration = Duration::from_millis(500);
 const ROOM_EVERY: Duration = Duration::from_millis(50);
+/// How much more than `max_body` a request may decode to. The eight bytes of `1e100000` are 100,001 digits.
+const MOST_GROWTH: usize = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -51,7 +53,7 @@ struct Checked<'a> {
     key: Key,
     record_key: Vec<u8>,
     partition: Partition,
-    value: Option<&'a [u8]>,
+    value: Option<Cow<'a, [u8]>>,
     headers: Vec<u8>,
     /// What came before it is of no account.
     starts_afresh: bool,
@@ -86,19 +88,12 @@ pub async fn all(
     changes: &[Result<Change<'_>, Refusal>],
     how: How,
 ) -> Result<Vec<Outcome>, Refusal> {
-    let check_all = |shape: Arc<Shape>| {
-        shape.with_decoder(|decoder| {
-            Vec::from_iter(
-                changes.iter().map(|change| check(&shape, decoder, change.as_ref().map_err(Refusal::clone)?, how)),
-            )
-        })
-    };
-    let mut checked = check_all(resource.shape());
+    let mut checked = check_all(resource, changes, how)?;
     // A column may have been added a moment ago.
     if checked.iter().any(Result::is_err) && !resource.feed.is_behind() {
         // Rare paths are boxed, or every request's future would be as large as theirs.
         timeout(CATALOG_PATIENCE, Box::pin(resource.look_at_catalog())).await.ok();
-        checked = check_all(resource.shape());
+        checked = check_all(resource, changes, how)?;
     }
     let mut room = admit(resource, &checked).await?;
     let (sender, sent_at) = (resource.log.sender(changes.len()), resource.marks.clock());
@@ -106,7 +101,7 @@ pub async fn all(
         let Checked { record_key, partition, value, headers, .. } = checked.as_ref().map_err(Refusal::clone)?;
         let flushed = resource.feed.flushed().next.get(partition).copied();
         let (topic, partition, key) = (&*resource.topic, Some(*partition), Some(&record_key[..]));
-        let record = Outgoing { topic, partition, key, value: *value, headers: Headers(headers) };
+        let record = Outgoing { topic, partition, key, value: value.as_deref(), headers: Headers(headers) };
         Ok::<_, Refusal>(sender.send(record, flushed))
     }));
     let mut outcomes = Vec::with_capacity(changes.len());
@@ -127,6 +122,27 @@ pub async fn all(
     Ok(outcomes)
 }
 
+fn check_all<'a>(
+    resource: &Resource,
+    changes: &[Result<Change<'a>, Refusal>],
+    how: How,
+) -> Result<Vec<Result<Checked<'a>, Refusal>>, Refusal> {
+    let (shape, mut room) = (resource.shape(), resource.context.config.max_body + MOST_GROWTH);
+    let too_large = || {
+        let detail = "written out in full, its values pass gateway.max_body by over 4 MiB; send fewer at once";
+        Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
+    };
+    shape.with_decoder(|decoder| {
+        let each = |change: &Result<Change<'a>, Refusal>| {
+            let checked =
+                change.as_ref().map_err(Refusal::clone).and_then(|change| check(&shape, decoder, change, how));
+            room = room.checked_sub(decoder.release() / shape.plan.targets.len()).ok_or_else(too_large)?;
+            Ok(checked)
+        };
+        changes.iter().map(each).collect()
+    })
+}
+
 fn check<'a>(shape: &Arc<Shape>, decoder: &mut Decoder, change: &Change<'a>, how: How) -> Result<Checked<'a>, Refusal> {
     let (key, target, mut headers) = (shape.key(&change.key)?, shape.target(), Vec::new());
     match (change.verb, target.route.mode) {
@@ -140,7 +156,8 @@ fn check<'a>(shape: &Arc<Shape>, decoder: &mut Decoder, change: &Change<'a>, how
     if how.waits {
         Headers::pack(&mut headers, URGENT_HEADER.as_bytes(), Some(b"1"));
     }
-    let ((record_key, partition), value) = (key.placed(), Some(change.value).filter(|_| change.verb != Verb::Delete));
+    let value = (change.verb != Verb::Delete).then(|| as_data(change.value, target)).transpose()?;
+    let (record_key, partition) = key.placed();
     let mut checked = Checked { key, record_key, partition, value, headers, starts_afresh: false };
     let mutation = &decoder.decode(&checked.record())?[shape.route];
     if shape.id_of(mutation) != checked.key.id {
@@ -150,15 +167,27 @@ fn check<'a>(shape: &Arc<Shape>, decoder: &mut Decoder, change: &Change<'a>, how
     Ok(checked)
 }
 
+/// A body is never unwrapped. A document that looks like a Kafka Connect envelope is put in a real one.
+fn as_data<'a>(body: &'a [u8], target: &Target) -> Result<Cow<'a, [u8]>, Refusal> {
+    match (decode::as_envelope(body, target), target.document) {
+        (None, _) => Ok(body.into()),
+        (Some(text), Some(_)) => Ok(format!(r#"{{"schema":null,"payload":{text}}}"#).into_bytes().into()),
+        (Some(_), None) => Err(Refusal::bad("the value is a Kafka Connect envelope; send its payload alone")),
+    }
+}
+
 impl Checked<'_> {
     fn record(&self) -> Record<'_> {
         let timestamp = SystemTime::UNIX_EPOCH.elapsed().ok().map(|since| since.as_millis() as i64);
         let (partition, key, headers) = (self.partition, Some(&self.record_key[..]), Headers(&self.headers));
-        Record { partition, timestamp, key, value: self.value, headers, ..Record::default() }
+        Record { partition, timestamp, key, value: self.value.as_deref(), headers, ..Record::default() }
     }
 
     fn size(&self) -> usize {
-        unflushed::OVERHEAD + 2 * self.key.id.len() + self.record_key.len() + self.value.map_or(0, <[u8]>::len)
+        unflushed::OVERHEAD
+            + 2 * self.key.id.len()
+            + self.record_key.len()
+            + self.value.as_deref().map_or(0, <[u8]>::len)
     }
 }
 

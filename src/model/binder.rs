@@ -1,7 +1,7 @@
 //! Gives each column that a route names its one role, and says why where it cannot.
 
 use super::{Column, IndexPart, Kind, Role, Table};
-use crate::config::{Metadata, Mode, Reduce, Route};
+use crate::config::{KeyFormat, Metadata, Mode, Reduce, Route};
 use crate::problem::{Problem, Result, nearest};
 
 /// A route's names as columns' places.
@@ -57,6 +57,11 @@ pub fn bind(route: &Route, table: &Table) -> Result<Bound, Vec<Problem>> {
         let problem = route.problem("serve", format!("the gateway cannot compare the key column {name} ({declared})"));
         let problem = problem.cause("only Postgres can tell which of its spellings are one key");
         problems.push(problem.fix("key the table by numbers, text, citext, UUIDs, times or enums; or remove `serve`"));
+    }
+    if route.serve.is_some() && route.key_format != KeyFormat::Auto && bound.key.len() > 1 {
+        let problem = route.problem("key_format", "`serve` needs the whole row key in the record key");
+        problems
+            .push(problem.cause("this `key_format` holds one column, and the key has more").fix("remove one of them"));
     }
     if problems.is_empty() { Ok(Bound { roles: binder.roles, ..bound }) } else { Err(problems) }
 }

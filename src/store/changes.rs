@@ -23,14 +23,17 @@ pub fn key_hash(target: &Target, value: impl Fn(usize) -> Value, bytes: &[u8]) -
     let mut identity = Vec::with_capacity(32);
     for column in &target.key {
         if target.table.columns[*column].is_caseless() {
-            // Both ways, to join all that any locale's `lower` would.
-            let text = value(*column).text(target.kind(*column), bytes);
-            identity.extend(String::from_iter(text.to_uppercase().chars().flat_map(char::to_lowercase)).bytes());
+            identity.extend(caseless(&value(*column).text(target.kind(*column), bytes)).bytes());
         } else {
             value(*column).write_identity(target.kind(*column), bytes, &mut identity);
         }
     }
     murmur2(&identity)
+}
+
+/// Joins all that any locale's `lower` would. Some keep the dot of `İ` as a mark of its own, and some drop it.
+fn caseless(text: &str) -> String {
+    text.to_uppercase().chars().flat_map(char::to_lowercase).filter(|letter| *letter != '\u{307}').collect()
 }
 
 /// SQL that logs what was written of `records`, which took the partitions from the offsets in `found` to
@@ -170,5 +173,13 @@ mod tests {
     fn stored_hashes_do_not_change() {
         let plan = plan(1, &[("id", INT)], Route::default());
         assert_eq!(key_hash(&plan.targets[0], |_| Value::Int(7), &[]), murmur2(&[0x80, 0, 0, 0, 0, 0, 0, 7]));
+    }
+
+    #[test]
+    fn spellings_that_some_locale_joins_have_one_hash() {
+        for spelling in ["İz", "Iz", "ız", "i\u{307}z"] {
+            assert_eq!(caseless(spelling), "iz");
+        }
+        assert_eq!(["ΟΔΟΣ", "οδος"].map(caseless), ["οδοσ"; 2]);
     }
 }

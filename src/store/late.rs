@@ -147,8 +147,9 @@ impl Writer {
             } else if routes.any(untracked) {
                 Some(Verdict::Skipped(Skip::Untracked))
             } else if record.is_urgent()
-                && letter.fault.reason == Reason::Refused
-                && self.plan.targets.iter().any(unprotected)
+                // A gateway answers 422 to every letter, whatever its reason.
+                && (self.plan.served().is_some()
+                    || (letter.fault.reason == Reason::Refused && self.plan.targets.iter().any(unprotected)))
             {
                 Some(Verdict::Skipped(Skip::Urgent))
             } else {

@@ -150,3 +150,21 @@ async fn a_recreated_topic_takes_no_write_until_the_offsets_are_reset() {
     site.catch_up().await;
     assert_eq!(site.rows().await, ["1|c|0"]);
 }
+
+#[tokio::test]
+async fn a_token_gets_no_older_row_from_a_database_that_has_lost_its_flush() {
+    let site = served(TABLE, "").await;
+    let gateway = site.serve().await;
+    let token = gateway.write("PUT", "t/1", r#"{"name":"a"}"#).await;
+    site.catch_up().await;
+    until_flushed(&gateway).await;
+    // As after a failover that the gateway has yet to hear of.
+    let mut holder = pgflush::sandbox::Sql::connect(&site.servers.url).await.unwrap();
+    holder.run("BEGIN; LOCK TABLE pgflush.changes").await.unwrap();
+    site.sql("DELETE FROM t; UPDATE pgflush.offsets SET next_offset = 0").await;
+    let read = async || gateway.ask("GET", "t/1", &[("pgflush-token", &token)], "").await;
+    assert_holds(&read().await.body, &["has not been flushed yet"]);
+    holder.run("ROLLBACK").await.unwrap();
+    site.catch_up().await;
+    assert_eq!(read().await.body, row(1, "a", 0));
+}

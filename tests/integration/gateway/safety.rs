@@ -130,3 +130,36 @@ async fn a_record_that_kafka_would_refuse_gets_413_and_a_redis_password_is_never
         assert!(printed.contains("cannot reach Redis") && !printed.contains("s3cret"), "{printed}");
     }
 }
+
+#[tokio::test]
+async fn a_small_body_cannot_grow_past_the_limit() {
+    let site = served("CREATE TABLE t (id numeric PRIMARY KEY, many numeric[], n int)", "").await;
+    let (gateway, huge) = (site.serve().await, "1e131071");
+    let batch = |item: String| format!("[{}]", vec![item; 100].join(","));
+    for (method, path, body) in [
+        ("PUT", "t/1", format!(r#"{{"many":{}}}"#, batch(huge.into()))),
+        ("POST", "t", batch(format!(r#"{{"op":"delete","key":{huge}}}"#))),
+        ("POST", "t", batch(format!(r#"{{"op":"put","key":1,"value":{{"many":[{huge}],"n":"bad"}}}}"#))),
+    ] {
+        assert_holds(&gateway.must(413, method, path, &body).await.body, &["written out in full"]);
+    }
+    assert!(site.read(&site.topic).await.is_empty());
+    gateway.write("PUT", "t/1", &format!(r#"{{"many":[{huge}]}}"#)).await;
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn idle_connections_keep_nothing_of_their_answers() {
+    let site = served(TABLE, "").await;
+    site.sql("INSERT INTO t VALUES (1, repeat('x', 1000000))").await;
+    let (gateway, mut idle) = (site.serve().await, Vec::new());
+    gateway.get("t/1").await;
+    let resident = || pgflush::telemetry::Usage::of(gateway.process.id()).unwrap().resident_bytes;
+    let before = resident();
+    for _ in 0..100 {
+        let mut http = gateway.connect().await;
+        assert!(http.ask("GET", "/v1/t/1", &[], "").await.unwrap().body.len() > 1_000_000);
+        idle.push(http);
+    }
+    assert!(resident() < before + 40_000_000, "from {before} to {}", resident());
+}

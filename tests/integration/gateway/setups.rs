@@ -65,6 +65,8 @@ async fn what_cannot_be_served_is_refused_at_start() {
     for (ddl, route, cause) in [
         (TABLE, "", "add serve = "),
         ("CREATE TABLE t (id inet PRIMARY KEY)", "serve = 't'", "cannot compare the key column id"),
+        (TABLE, "serve = 't'\nkey_from = 'value'", "`serve` cannot be used with key_from"),
+        ("CREATE TABLE t (a int, b int, PRIMARY KEY (a, b))", "serve = 't'\nkey_format = 'int32'", "the whole row key"),
     ] {
         let output = Site::new(ddl, route).await.pgflush(&["serve"]).await;
         assert!(output.code == 2 && output.stderr.contains(cause), "{output:?}");

@@ -54,6 +54,7 @@ async fn what_cannot_be_read_is_refused_and_never_reaches_kafka() {
         (400, "PATCH", "t/1", r#"{"n":1.5}"#, "for n (bigint)"),
         (400, "PATCH", "t/1", r#"{"nmae":"a"}"#, "nmae"),
         (400, "PATCH", "t/1", r#"{"id":2}"#, "key"),
+        (400, "PATCH", "t/1", r#"{"schema":null,"payload":null}"#, "send its payload alone"),
         (400, "PATCH", "t/one", "{}", "for id (integer)"),
         (400, "PATCH", "t/1/2", "{}", "one part for each of: id"),
         (400, "PATCH", "t/%FF", "{}", "UTF-8"),
@@ -224,4 +225,33 @@ async fn no_write_is_taken_that_the_first_worker_would_pass_over() {
     let _worker = site.worker();
     until("a worker", async || gateway.ask("PUT", "t/1", &[], "{}").await.status == 202).await;
     site.expect("SELECT id FROM t", &["1"]).await;
+}
+
+#[tokio::test]
+async fn a_document_that_looks_like_an_envelope_is_stored_as_it_is() {
+    let site = served("CREATE TABLE t (id int PRIMARY KEY, body json)", "document = 'body'").await;
+    let documents = [r#"{"schema":null,"payload":{"a":1}}"#, r#"{"payload":2,"schema":"v1"}"#];
+    let gateway = site.serve().await;
+    for (id, document) in documents.iter().enumerate() {
+        gateway.write("PUT", &format!("t/{id}"), &format!(" {document}\n")).await;
+        assert_eq!(gateway.get(&format!("t/{id}")).await.body, *document);
+    }
+    site.catch_up().await;
+    assert_eq!(site.sql("SELECT body FROM t ORDER BY id").await, documents);
+}
+
+#[tokio::test]
+async fn a_write_that_got_422_is_replayed_only_by_force() {
+    let ddl =
+        "CREATE TYPE mood AS ENUM ('calm'); CREATE TABLE t (id int PRIMARY KEY, mood mood, n int, v int, gone bool)";
+    for route in [COUNTER, "version = 'v'\nsoft_delete = 'gone'"] {
+        let site = served(ddl, route).await;
+        let (gateway, _worker) = (site.serve().await, site.worker());
+        gateway.must(422, "PATCH", "t/1?wait=true", r#"{"mood":"glad","n":1,"v":1}"#).await;
+        site.sql("ALTER TYPE mood ADD VALUE 'glad'").await;
+        assert_holds(&site.pgflush(&["dlq", "replay"]).await.stdout, &["--force"]);
+        assert!(site.rows().await.is_empty(), "{route}");
+        site.ok(&["dlq", "replay", "--force"]).await;
+        assert_eq!(site.sql("SELECT mood, n FROM t").await, ["glad|1"]);
+    }
 }
